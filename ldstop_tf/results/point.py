@@ -1,0 +1,48 @@
+"""Everything known about one value of k."""
+
+from dataclasses import dataclass, field
+from math import nan
+
+import numpy as np
+
+OK, UNCONVERGED, DIVERGED = "ok", "unconverged", "diverged"
+
+
+def _nothing() -> np.ndarray:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Point:
+    """The estimates at one k, and what is needed to have its driven process again.
+
+    A figure that does not apply is NaN; an array that does not apply is empty.
+    """
+
+    k: float
+    status: str = OK
+    reason: str = ""  # cause and remedy, where the status is not "ok"
+
+    scgf: float = nan
+    scgf_err: float = nan
+    a: float = nan
+    a_err: float = nan
+    rate: float = nan
+    rate_err: float = nan
+    curvature: float = nan  # λ''(k), measured directly
+    curvature_err: float = nan
+
+    local_variance: float = nan
+    gap: float = nan  # λ minus the control's bound: estimated by fit, measured by refine
+    scgf_lower: float = nan  # the bracket, where states can be listed
+    scgf_upper: float = nan
+
+    bound: float = nan  # refined points: the variational estimate they started from
+    bound_err: float = nan
+    ess: float = nan  # refined points: effective walkers in one population
+
+    weights: np.ndarray = field(default_factory=_nothing)  # the control's, flattened
+    tangent: np.ndarray = field(default_factory=_nothing)  # d(trainable weights)/dk
+    walkers: np.ndarray = field(default_factory=_nothing)
+    stride: int = 1  # steps between nearly independent samples
+    history: dict[str, np.ndarray] = field(default_factory=dict)  # each log, by epoch
