@@ -1,0 +1,1 @@
+"""Reading what users hold (matrices, graphs, tables, functions) and refusing the rest."""

@@ -1,0 +1,53 @@
+"""Reading a networkx graph as an adjacency matrix."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ldstop_tf.errors import InputError
+from ldstop_tf.inputs.messages import show, show_some
+
+
+def read_graph(graph: Any, weight: str | None) -> tuple[sparse.csr_array, list[Any]]:
+    """The adjacency matrix and the nodes.
+
+    As in networkx, parallel edges add, a self-loop counts once, and an edge
+    without the weight attribute weighs 1.
+    """
+    nodes = list(graph)
+    if not nodes:
+        raise InputError("The graph has no nodes. Check the file and the options it was read with.")
+    position = {node: index for index, node in enumerate(nodes)}
+    edges = list(graph.edges(data=True))
+    sources = np.array([position[edge[0]] for edge in edges], dtype=np.int64)
+    targets = np.array([position[edge[1]] for edge in edges], dtype=np.int64)
+    weights = np.ones(len(edges)) if weight is None else _edge_weights(edges, weight)
+    if not graph.is_directed():
+        back = sources != targets
+        sources, targets = np.r_[sources, targets[back]], np.r_[targets, sources[back]]
+        weights = np.r_[weights, weights[back]]
+    return sparse.csr_array((weights, (sources, targets)), shape=(len(nodes), len(nodes))), nodes
+
+
+def _edge_weights(edges: list[tuple[Any, Any, dict[Any, Any]]], weight: str) -> np.ndarray:
+    attributes = sorted({key for *_, data in edges for key in data}, key=str)
+    if weight not in attributes:
+        raise InputError(
+            f"No edge has the attribute weight={weight!r}. The edges' attributes are: "
+            f"{show_some(attributes) or 'none'}. Name one, or leave `weight` out for an "
+            "unweighted walk."
+        )
+    weights = np.empty(len(edges))
+    for index, (source, target, data) in enumerate(edges):
+        try:
+            weights[index] = float(data.get(weight, 1.0))
+        except (TypeError, ValueError):
+            weights[index] = np.nan
+        if not 0 <= weights[index] < np.inf:
+            raise InputError(
+                f"The edge from {show(source)} to {show(target)} has {weight!r} = "
+                f"{show(data[weight])}. Weights must be finite numbers and not negative: mend "
+                "it, or leave `weight` out for an unweighted walk."
+            )
+    return weights

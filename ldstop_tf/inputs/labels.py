@@ -1,0 +1,60 @@
+"""Matching state labels, which files turn into text: `"0"` stands for `0`."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ldstop_tf.errors import InputError
+from ldstop_tf.inputs.messages import show_some
+
+MISSING = -1
+
+
+def find_labels(wanted: Sequence[Any], available: Sequence[Any]) -> np.ndarray:
+    """The position of each wanted label in `available`, or `MISSING`.
+
+    Equal labels pair up first, and the rest by their text, so that a graph may
+    have both `0` and `"0"` as nodes.
+    """
+    exact = {label: position for position, label in enumerate(available)}
+    positions = np.array([exact.get(label, MISSING) for label in wanted], dtype=np.int64)
+    unmatched = np.flatnonzero(positions == MISSING)
+    if unmatched.size:
+        taken = set(positions.tolist())
+        by_text = {_text(label): at for label, at in exact.items() if at not in taken}
+        for position in unmatched.tolist():
+            positions[position] = by_text.pop(_text(wanted[position]), MISSING)
+    return positions
+
+
+def require_labels(
+    states: Sequence[Any], available: Sequence[Any], name: str, entry: str
+) -> np.ndarray:
+    """The position of each state in `available`; `entry` says what a missing state lacks."""
+    require_distinct(available, name)
+    positions = find_labels(states, available)
+    missing = np.flatnonzero(positions == MISSING)
+    if missing.size:
+        raise InputError(
+            f"{name} has no {entry} for {missing.size:,} of the {len(states):,} states: "
+            f"{show_some(states, missing)}. Its labels are {show_some(available) or 'none'}. "
+            "Give every state by its label, or pass an array in the order of `process.states`."
+        )
+    return positions
+
+
+def require_distinct(labels: Sequence[Any], name: str) -> None:
+    """Refuse labels that occur more than once."""
+    if len(set(labels)) < len(labels):
+        repeated = [label for label, count in Counter(labels).items() if count > 1]
+        raise InputError(
+            f"{name} repeats the labels {show_some(repeated)}. Give each state its own label."
+        )
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        label = int(label)
+    return str(label).strip()

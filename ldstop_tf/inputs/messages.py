@@ -1,0 +1,33 @@
+"""Wording shared by the errors and warnings about input."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ldstop_tf.errors import InputWarning
+
+MOST_LABELS_SHOWN = 6
+
+
+def show(label: Any) -> str:
+    """A label as the user would type it."""
+    return repr(label.item() if isinstance(label, np.generic) else label)
+
+
+def show_some(labels: Sequence[Any], positions: Sequence[int] | np.ndarray | None = None) -> str:
+    """The first few labels (of those at `positions`), and how many are left out."""
+    chosen = range(len(labels)) if positions is None else positions
+    shown = ", ".join(show(labels[position]) for position in chosen[:MOST_LABELS_SHOWN])
+    hidden = len(chosen) - MOST_LABELS_SHOWN
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+
+
+def warn_of_repair(message: str) -> None:
+    """Issue an `InputWarning` that points at the user's line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ldstop_tf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)

@@ -1,0 +1,135 @@
+"""Values attached to the states and moves of a listed process."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ldstop_tf.errors import FunctionError, InputError
+from ldstop_tf.inputs import containers
+from ldstop_tf.inputs.frames import frame_numbers, read_frame, with_row_labels
+from ldstop_tf.inputs.labels import MISSING, find_labels, require_labels
+from ldstop_tf.inputs.matrices import LabelledMatrix
+from ldstop_tf.inputs.messages import show, show_some
+from ldstop_tf.inputs.tabulation import tabulate
+
+
+def locate_state(states: Sequence[Any], label: Any) -> int:
+    """The position of the state with this label. A number is a label, never a position."""
+    if isinstance(label, list) or hasattr(label, "__array__"):
+        array = np.asarray(label)
+        label = array.item() if array.size == 1 else tuple(array.ravel().tolist())
+    if isinstance(states, range) and isinstance(label, int) and label in states:
+        return states.index(label)
+    try:
+        position = int(find_labels([label], states)[0])
+    except TypeError:  # unhashable, so it labels nothing
+        position = MISSING
+    if position == MISSING:
+        raise InputError(
+            f"x0={show(label)} is not a state. Give the label of one: {show_some(states)}."
+        )
+    return position
+
+
+def state_values(f: Any, states: Sequence[Any]) -> np.ndarray:
+    """The value of `f` at each state, as float64.
+
+    `f` is None (zero), a number, one value a state (in order, or by label in a dict, Series
+    or networkx view, where other labels are ignored), or a function of state indices.
+    """
+    size = len(states)
+    # A degree view can be called too, but with labels.
+    is_function = callable(f) and not containers.is_node_view(f)
+    values = tabulate(f, "f", np.arange(size)) if is_function else _listed_values(f, states)
+    bad = np.flatnonzero(~np.isfinite(values))
+    if bad.size:
+        raise (FunctionError if is_function else InputError)(
+            f"`f` is {values[bad[0]]} at state {show(states[bad[0]])}. Give every state a "
+            "finite value."
+        )
+    return values
+
+
+def move_values(g: Any, labelled: LabelledMatrix) -> np.ndarray:
+    """The value of `g` on each possible move, as float64 in the order of `labelled.matrix.data`.
+
+    `g` is None (zero), a number, a matrix (a DataFrame goes by label), or a function g(x, y) of
+    state indices. What it says of moves that cannot happen is ignored.
+    """
+    if callable(g):
+        values = tabulate(g, "g", labelled.sources, labelled.matrix.indices)
+    else:
+        values = _matrix_values(g, labelled)
+    bad = np.flatnonzero(~np.isfinite(values))
+    if bad.size:
+        raise (FunctionError if callable(g) else InputError)(
+            f"`g` is {values[bad[0]]} on the move {labelled.describe_move(bad[0])}, which can "
+            "happen. Give every possible move a finite value. (Entropy production is finite "
+            "only if every move can be reversed.)"
+        )
+    return values
+
+
+def _listed_values(f: Any, states: Sequence[Any]) -> np.ndarray:
+    size = len(states)
+    if f is None:
+        return np.zeros(size)
+    if containers.is_frame(f) and f.shape[1] == 1:
+        f = f.iloc[:, 0]
+    if containers.is_node_view(f):
+        f = dict(f)
+    if containers.is_series(f) or (isinstance(f, Mapping) and not containers.is_sparse(f)):
+        items = list(f.items())
+        positions = require_labels(states, [label for label, _ in items], "`f`", "value")
+        f = [items[position][1] for position in positions]
+    values = containers.dense_numbers(f, "`f`")
+    if values.ndim == 0:
+        return np.full(size, values)
+    if values.shape not in ((size,), (size, 1), (1, size)):
+        remedy = (
+            "A matrix of values on moves goes in `g`."
+            if values.shape == (size, size)
+            else "Give one value a state, in the order of `process.states`, or a dict by label."
+        )
+        raise InputError(f"`f` has shape {values.shape}, but there are {size} states. {remedy}")
+    return values.reshape(size).copy()
+
+
+def _matrix_values(g: Any, labelled: LabelledMatrix) -> np.ndarray:
+    sources, targets, states = labelled.sources, labelled.matrix.indices, labelled.states
+    if g is None:
+        return np.zeros(sources.size)
+    if containers.is_frame(g):
+        table, rows, columns = _labelled_table(g, states)
+        return np.asarray(table[rows[sources], columns[targets]])
+    read = containers.sparse_numbers if containers.is_sparse(g) else containers.dense_numbers
+    table = read(g, "`g`")
+    if table.ndim == 0:
+        return np.full(sources.size, table)
+    if table.shape != labelled.matrix.shape:
+        remedy = (
+            "One value a state goes in `f`."
+            if table.shape == (len(states),)
+            else "Entry (x, y) is the value of the move from x to y."
+        )
+        raise InputError(
+            f"`g` has shape {table.shape}, but the process needs {labelled.matrix.shape}. {remedy}"
+        )
+    return np.asarray(table[sources, targets])
+
+
+def _labelled_table(frame: Any, states: Sequence[Any]) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The frame's numbers, and the row and the column of each state."""
+    frame = with_row_labels(frame)
+    if frame.shape[0] == frame.shape[1]:
+        table, rows = read_frame(frame, "`g`")
+        columns = rows
+    else:
+        table = frame_numbers(frame, "`g`")
+        rows, columns = frame.index.tolist(), frame.columns.tolist()
+    return (
+        table,
+        require_labels(states, rows, "`g`", "row"),
+        require_labels(states, columns, "`g`", "column"),
+    )
