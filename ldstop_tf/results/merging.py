@@ -1,0 +1,65 @@
+"""Choosing among the points, problems and settings of several runs."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ldstop_tf.errors import InputError
+from ldstop_tf.results.point import DIVERGED, OK, UNCONVERGED, Point
+
+_STATUS_ORDER = (OK, UNCONVERGED, DIVERGED)
+_ROUNDING = 1e-12
+
+
+def best_point(points: Iterable[Point]) -> Point:
+    """The best by status, then refined before variational, then by error."""
+    return min(points, key=_shortcomings)
+
+
+def _shortcomings(point: Point) -> tuple[int, bool, float]:
+    variational = math.isnan(point.bound)
+    bias = point.gap if variational and math.isfinite(point.gap) else 0.0
+    error = math.hypot(point.scgf_err, bias)
+    return _STATUS_ORDER.index(point.status), variational, math.inf if math.isnan(error) else error
+
+
+def distinct_points(points: Iterable[Point]) -> list[Point]:
+    """The best point at each k, taking values of k that differ only by rounding as one."""
+    ordered = sorted(points, key=lambda point: point.k)
+    slack = _ROUNDING * max((abs(point.k) for point in ordered), default=0.0)
+    groups: list[list[Point]] = []
+    for point in ordered:
+        if groups and point.k - groups[-1][0].k <= slack:
+            groups[-1].append(point)
+        else:
+            groups.append([point])
+    return [best_point(group) for group in groups]
+
+
+def check_same_problem(problems: Sequence[dict[str, Any]]) -> None:
+    """Refuse fingerprints that differ, naming the entries that do."""
+    first = problems[0]
+    for position, other in enumerate(problems[1:], start=2):
+        differing = [
+            name
+            for name in sorted(first.keys() | other.keys())
+            if _canonical(first.get(name)) != _canonical(other.get(name))
+        ]
+        if differing:
+            raise InputError(
+                f"Results 1 and {position} belong to different problems: they differ in "
+                f"{', '.join(differing)}. Merge only runs of one process, observable and control; "
+                "to see different ones together, use result.plot(compare=...)."
+            )
+
+
+def merged_settings(settings: Sequence[dict[str, Any]], k: list[float]) -> dict[str, Any]:
+    """The first run's settings over the whole grid, with each run's own under "merged_from"."""
+    runs = [run for entry in settings for run in entry.get("merged_from", [entry])]
+    return {**settings[0], "k": k, "merged_from": runs}
+
+
+def _canonical(value: Any) -> str:
+    # As JSON, so that a tuple equals the list it becomes in a file, and NaN equals NaN.
+    return json.dumps(value, sort_keys=True, default=str)
