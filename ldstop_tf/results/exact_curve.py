@@ -1,6 +1,7 @@
 """A user's exact SCGF, turned into the curves and reference values of a plot."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -23,6 +24,8 @@ class ExactCurve:
 
     def __init__(self, exact: Exact, asked: Sequence[float], estimated: Sequence[float]) -> None:
         """An array is over `asked`; a function is called over the range of `estimated`."""
+        if isinstance(exact, str | os.PathLike):
+            raise InputError(f"exact is '{exact}', not an SCGF. To save a plot, use path=.")
         if callable(exact):
             k = _filled_grid(estimated)
             scgf = _evaluate(exact, k)
@@ -59,7 +62,12 @@ def _filled_grid(k: Sequence[float]) -> np.ndarray:
         for left, right in pairwise(nodes)
         if right - left > 1e-12 * span
     ]
-    return np.concatenate([*pieces, nodes[-1:]])
+    grid = np.concatenate([*pieces, nodes[-1:]])
+    if len(grid) == 1:
+        return grid
+    # A node close to each end fixes the slope there, and so how far the curve of I(a) reaches.
+    ends = grid[[0, -1]]
+    return np.union1d(grid, ends + 0.01 * (grid[[1, -2]] - ends))
 
 
 def _evaluate(exact: Callable[[Any], Any], k: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Making and saving Matplotlib figures."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,6 +28,13 @@ class _ShownOnce(Figure):
 def detached_figure(size: tuple[float, float]) -> Figure:
     """A figure that pyplot does not know of: it opens no window and needs no closing."""
     return Figure(figsize=size, layout="constrained")
+
+
+def png_bytes(figure: Figure) -> bytes:
+    """`figure` as the content of a PNG file."""
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=_SAVED_DPI)
+    return file.getvalue()
 
 
 @contextmanager

@@ -29,9 +29,9 @@ def draw(figure: Figure, points: Sequence[Point], average_last: int | None) -> N
         raise InputError(
             "This result has no history of epochs. Call plot_convergence on the result of fit."
         )
-    largest = max(abs(point.k) for point in trained)
+    ends = trained[0].k, trained[-1].k
     longest = max(len(point.history["loss"]) for point in trained)
-    panels = figure.subplots(2, 2, sharex=True)
+    panels = figure.subplots(2, 2, sharex=True, gridspec_kw={"wspace": 0.05})
 
     for point in trained:
         logs = {**point.history, "scaled": scaled_loss(point.history["loss"], average_last)}
@@ -40,7 +40,7 @@ def draw(figure: Figure, points: Sequence[Point], average_last: int | None) -> N
             marked = longest <= _MOST_EPOCHS_WITH_MARKERS or len(values) == 1
             axes.plot(
                 values,
-                color=_colour(point.k, largest),
+                color=_colour(point.k, ends),
                 lw=1,
                 marker="." if marked else "",
                 ms=4,
@@ -51,7 +51,9 @@ def draw(figure: Figure, points: Sequence[Point], average_last: int | None) -> N
     for axes, letter, name in zip(panels.flat, "abcd", _PANELS.values(), strict=True):
         axes.set_ylabel(name)
         axes.set_title(f"({letter})", loc="right", fontsize="medium")
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(
+            MaxNLocator(7, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+        )
         axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
     for axes in panels[1]:
         axes.set_xlabel("epoch")
@@ -60,19 +62,21 @@ def draw(figure: Figure, points: Sequence[Point], average_last: int | None) -> N
         lines = list(panels[0, 0].lines)
         figure.legend(handles=lines, loc="outside upper center", ncols=len(lines), frameon=False)
     else:
-        _add_colour_bar(figure, [point.k for point in trained], largest)
+        _add_colour_bar(figure, [point.k for point in trained])
 
 
-def _colour(k: float, largest: float) -> tuple[float, float, float, float]:
+def _colour(k: float, ends: tuple[float, float]) -> tuple[float, float, float, float]:
     if k == 0:
         return to_rgba("blue")
-    opacity = _FAINTEST + (1 - _FAINTEST) * min(abs(k) / largest, 1.0)
+    # Each side has its own scale, or the shorter one would be faint throughout.
+    opacity = _FAINTEST + (1 - _FAINTEST) * min(k / (ends[1] if k > 0 else ends[0]), 1.0)
     return to_rgba("green" if k > 0 else "red", opacity)
 
 
-def _add_colour_bar(figure: Figure, k: list[float], largest: float) -> None:
-    colours = ListedColormap([_colour(value, largest) for value in np.linspace(k[0], k[-1], 256)])
-    scale = ScalarMappable(Normalize(k[0], k[-1]), colours)
+def _add_colour_bar(figure: Figure, k: list[float]) -> None:
+    ends = k[0], k[-1]
+    colours = ListedColormap([_colour(value, ends) for value in np.linspace(*ends, 256)])
+    scale = ScalarMappable(Normalize(*ends), colours)
     bar = figure.colorbar(scale, ax=figure.axes, label="$k$", aspect=40, pad=0.02)
     if 0 in k:
         bar.ax.axhline(0, color="blue", lw=2, clip_on=False)

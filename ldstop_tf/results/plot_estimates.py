@@ -1,7 +1,7 @@
 """The figure of λ(k) and I(a)."""
 
 from collections.abc import Sequence
-from itertools import cycle, groupby
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.results.exact_curve import Exact, ExactCurve
+from ldstop_tf.results.figures import detached_figure, png_bytes
 from ldstop_tf.results.insets import error_inset, relative_error
 from ldstop_tf.results.point import DIVERGED, UNCONVERGED, Point
 from ldstop_tf.results.text import plot_text
 
 SIZE = (10.0, 4.3)
+_PANEL_SIZE = (4.2, 3.2)
 
 Series = tuple[str | None, Sequence[Point]]
 
@@ -27,14 +29,36 @@ def draw(figure: Figure, series: Sequence[Series], exact: Exact | None = None) -
     """Draw each named list of points. An `exact` array belongs to the first."""
     if not any(points for _, points in series):
         raise InputError("This result has no points to plot. Fit at least one value of k.")
-    scgf_axes, rate_axes = figure.subplots(1, 2)
+    scgf_axes, rate_axes = figure.subplots(1, 2, gridspec_kw={"wspace": 0.05})
+    legend = _draw_panels(scgf_axes, rate_axes, series, exact)
+    if len(legend) > 1 or series[0][0] is not None:
+        handles, names = zip(*legend, strict=True)
+        columns = min(len(legend), 5)
+        figure.legend(handles, names, loc="outside upper center", ncols=columns, frameon=False)
+
+
+def panel_images(points: Sequence[Point]) -> dict[str, bytes]:
+    """λ(k) and I(a) as two PNG images, small enough to read in a dashboard's card."""
+    figures = {name: detached_figure(_PANEL_SIZE) for name in ("scgf", "rate")}
+    scgf_axes, rate_axes = (figure.subplots() for figure in figures.values())
+    legend = _draw_panels(scgf_axes, rate_axes, [(None, points)], None)
+    if flags := legend[1:]:
+        scgf_axes.legend(*zip(*flags, strict=True), fontsize="small")
+    return {name: png_bytes(figure) for name, figure in figures.items()}
+
+
+def _draw_panels(
+    scgf_axes: Axes, rate_axes: Axes, series: Sequence[Series], exact: Exact | None
+) -> list[tuple[Any, str]]:
+    """Returns the entries of a legend: the series first."""
     scgf_axes.set(xlabel="$k$", ylabel=r"$\lambda(k)$")
     rate_axes.set(xlabel="$a$", ylabel="$I(a)$")
     legend: list[tuple[Any, str]] = []
     flags: dict[str, Any] = {}
     drawn = []
 
-    for (name, points), colour, marker in zip(series, cycle(_COLOURS), cycle(_MARKERS)):
+    for index, (name, points) in enumerate(series):
+        colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
         style = {"color": colour, "marker": marker, "ms": 5, "mfc": "none", "ls": "none"}
         estimated = [point for point in points if point.status != DIVERGED]
         handle = _draw_points(scgf_axes, rate_axes, estimated, style, flags)
@@ -42,7 +66,8 @@ def draw(figure: Figure, series: Sequence[Series], exact: Exact | None = None) -
         _shade_diverged(scgf_axes, points, flags)
         drawn.append((estimated, style))
 
-    if exact is not None:
+    any_estimates = any(points for points, _ in drawn)
+    if exact is not None and any_estimates:
         asked = _values(series[0][1], "k").tolist()
         curve = ExactCurve(exact, asked, [point.k for points, _ in drawn for point in points])
         for axes, line in zip((scgf_axes, rate_axes), curve.curves(), strict=True):
@@ -53,15 +78,11 @@ def draw(figure: Figure, series: Sequence[Series], exact: Exact | None = None) -
     for axes in (scgf_axes, rate_axes):
         axes.ticklabel_format(scilimits=(-3, 4), useMathText=True)
         axes.locator_params(axis="x", nbins=7)
-    if not any(points for points, _ in drawn):
+    if not any_estimates:
         rate_axes.text(0.5, 0.5, "every point diverged", ha="center", transform=rate_axes.transAxes)
         rate_axes.set(xticks=[], yticks=[])
         scgf_axes.set(yticks=[])
-    legend += [(handle, name) for name, handle in flags.items()]
-    if len(legend) > 1 or series[0][0] is not None:
-        handles, names = zip(*legend, strict=True)
-        columns = min(len(legend), 5)
-        figure.legend(handles, names, loc="outside upper center", ncols=columns, frameon=False)
+    return legend + [(handle, name) for name, handle in flags.items()]
 
 
 def _values(points: Sequence[Point], name: str) -> np.ndarray:
