@@ -96,6 +96,18 @@ def test_the_program_is_stored_where_it_can_be(tmp_path, content):
     assert read_archive(tmp_path / "r", "result", 1)["program"] == content
 
 
+def test_a_loaded_result_hands_its_program_to_the_driven_process(tmp_path, monkeypatch):
+    stubs = {
+        "program": SimpleNamespace(Program=SimpleNamespace(from_bytes=bytes.decode)),
+        "driven": SimpleNamespace(Driven=lambda program, point, states: (program, point.k, states)),
+    }
+    for name, stub in stubs.items():
+        monkeypatch.setitem(sys.modules, f"ldstop_tf.results.{name}", stub)
+    program = SimpleNamespace(to_bytes=lambda: b"graph")
+    made_up_result([0.5], program=program, states=["a"]).save(tmp_path / "result")
+    assert Result.load(tmp_path / "result").driven(0.5) == ("graph", 0.5, ["a"])
+
+
 def test_an_incomplete_file_is_refused(tmp_path):
     write_archive(tmp_path / "result", "result", 1, {"points": []})
     with pytest.raises(FormatError, match="not a complete result"):

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import posixpath
+import textwrap
 import time
 from contextlib import ExitStack
 from numbers import Real
@@ -134,7 +135,8 @@ def _tagged(group: str, values: dict[str, float]) -> dict[str, float]:
 
 
 def _settings_text(settings: Logs) -> str:
-    return "\n".join(
+    lines = (
         f"{name}: {json.dumps(value, ensure_ascii=False, default=str)}"
         for name, value in settings.items()
     )
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)

@@ -30,10 +30,10 @@ def detached_figure(size: tuple[float, float]) -> Figure:
     return Figure(figsize=size, layout="constrained")
 
 
-def png_bytes(figure: Figure) -> bytes:
+def png_bytes(figure: Figure, dpi: int) -> bytes:
     """`figure` as the content of a PNG file."""
     file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=_SAVED_DPI)
+    figure.savefig(file, format="png", dpi=dpi)
     return file.getvalue()
 
 

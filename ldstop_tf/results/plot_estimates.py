@@ -16,7 +16,7 @@ from ldstop_tf.results.point import DIVERGED, UNCONVERGED, Point
 from ldstop_tf.results.text import plot_text
 
 SIZE = (10.0, 4.3)
-_PANEL_SIZE = (4.2, 3.2)
+_PANEL_SIZE, _PANEL_DPI = (3.3, 2.18), 200  # twice the pixels of a TensorBoard card
 
 Series = tuple[str | None, Sequence[Point]]
 
@@ -44,7 +44,7 @@ def panel_images(points: Sequence[Point]) -> dict[str, bytes]:
     legend = _draw_panels(scgf_axes, rate_axes, [(None, points)], None)
     if flags := legend[1:]:
         scgf_axes.legend(*zip(*flags, strict=True), fontsize="small")
-    return {name: png_bytes(figure) for name, figure in figures.items()}
+    return {name: png_bytes(figure, _PANEL_DPI) for name, figure in figures.items()}
 
 
 def _draw_panels(
