@@ -32,6 +32,9 @@ class Point:
     curvature: float = nan  # λ''(k), measured directly
     curvature_err: float = nan
 
+    a_spread: float = nan  # standard deviation of the observable's local value
+    reach: float = nan  # how far in k these weights are a safe start
+
     local_variance: float = nan
     gap: float = nan  # λ minus the control's bound: estimated by fit, measured by refine
     scgf_lower: float = nan  # the bracket, where states can be listed

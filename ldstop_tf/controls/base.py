@@ -1,0 +1,275 @@
+"""The base classes of controls: Keras models that steer a process."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf import calculus
+from ldstop_tf.errors import FunctionError, InputError
+from ldstop_tf.inputs import functions
+from ldstop_tf.space import Space
+
+serializable = keras.saving.register_keras_serializable("ldstop_tf")
+
+_KIND_NAMES = {
+    "iid": "IID variables",
+    "listed": "a MarkovChain or JumpProcess",
+    "local": "a local rule",
+    "continuous": "a Diffusion",
+}
+
+
+class Control(keras.Model):
+    """Base class of all controls. Subclass `Potential`, `Drift`, `Transitions` or `Density`.
+
+    Layers that are not built yet take the simulation's precision and the trainer's seed. A model
+    that is already built keeps its own type and weights.
+
+    Attributes:
+        space: The process's `Space`; set before `build` is called.
+        linear: Set it to True if the output is linear in the weights. Newton's method then
+            takes policy-iteration steps in place of Gauss–Newton ones.
+    """
+
+    kinds: ClassVar[tuple[str, ...]] = ()
+    linear: bool = False
+    # As a default control: the estimated bias, relative to λ, past which a point is not "ok".
+    tolerated_gap: float = 1e-3
+    # Numbers held while one state is evaluated, beyond the weights; it sizes chunks.
+    footprint: int = 64
+    space: Space
+
+    def __init__(self, model: keras.Layer | None = None, **kwargs: Any) -> None:
+        kwargs.setdefault("dtype", "float64")
+        super().__init__(**kwargs)
+        if model is not None and not isinstance(model, keras.Layer):
+            raise TypeError(
+                f"{type(self).__name__} wraps a Keras 3 model or layer, not "
+                f"{type(model).__name__}. For a plain function, subclass it and write `call`."
+            )
+        self._wrapped = model
+        self._seed = 0
+
+    def build(self, input_shape: Any) -> None:
+        """Create the weights. `self.space` describes the process."""
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        """Evaluate the control on a batch of states."""
+        if self._wrapped is None:
+            raise FunctionError(
+                f"{type(self).__name__} has nothing to evaluate. Pass a Keras model, or "
+                "subclass it and write `call`."
+            )
+        return self._wrapped(x)
+
+    def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        if not hasattr(self, "space"):  # used by itself, before any process
+            kind: Any = self.kinds[-1]
+            self._build_for(Space(kind, tuple(x.shape[1:]), self.variable_dtype))
+        return super().__call__(x, *args, **kwargs)
+
+    def attach(self, space: Space, example: tf.Tensor, seed: int) -> None:
+        """Build for a process, or check that this control was built for one like it."""
+        name = type(self).__name__
+        if space.kind not in self.kinds:
+            meant = " or ".join(_KIND_NAMES[kind] for kind in self.kinds) or "no process"
+            raise InputError(
+                f"{name} controls {meant}, not {_KIND_NAMES[space.kind]}. Leave `control` out "
+                "to get one that fits."
+            )
+        if not hasattr(self, "space"):
+            self._seed = seed
+            self._build_for(space)
+        elif type(self).__module__.startswith("ldstop_tf.") and self._wrapped is None:
+            self._require_like(space)
+        else:
+            self.space = space
+        try:
+            self(example)
+        except (FunctionError, InputError):
+            raise
+        except Exception as error:
+            functions.trace(f"{name}.call", self, example)
+            raise FunctionError(f"{name}.call failed: {error}") from error
+
+    def _require_like(self, space: Space) -> None:
+        for field in ("kind", "shape", "states", "transitions"):
+            if getattr(self.space, field) != getattr(space, field):
+                raise InputError(
+                    f"This {type(self).__name__} was built for {field} "
+                    f"{getattr(self.space, field)}, and the process has {getattr(space, field)}. "
+                    "Make a new control."
+                )
+
+    def _build_for(self, space: Space) -> None:
+        self.space = space
+        self._prepare_layers()
+        if not self.built:
+            self.build((None, *self._input_shape()))
+        self._prepare_layers()  # those that `build` made
+
+    def _input_shape(self) -> tuple[int, ...]:
+        return self.space.shape
+
+    def _prepare_layers(self) -> None:
+        seeds = self.random()
+        for layer in self._flatten_layers():
+            if layer.built and layer.weights:
+                continue
+            layer.dtype_policy = self.space.precision
+            for value in vars(layer).values():
+                if (
+                    isinstance(value, keras.Initializer)
+                    and getattr(value, "_init_seed", 0) is None
+                ):
+                    value.seed = int(seeds.integers(1, 2**31 - 1))
+
+    def random(self) -> np.random.Generator:
+        """A generator for initial weights that follows the trainer's seed."""
+        return np.random.default_rng(self._seed)
+
+    def adapt(self, states: np.ndarray, diffusivity: np.ndarray) -> None:
+        """Learn the units of the inputs from typical states, the first time only."""
+        for layer in self._flatten_layers(include_self=False):
+            if hasattr(layer, "adapt_to_process"):
+                layer.adapt_to_process(states, diffusivity)
+
+    def step_scales(self) -> np.ndarray | None:
+        """For each trainable number, how freely Newton's method may move it."""
+        return None
+
+    # All kernels take the weights as one float64 vector, the trainable ones first.
+
+    def _ordered(self) -> list[keras.Variable]:
+        return [*self.trainable_weights, *self.non_trainable_weights]
+
+    @property
+    def parameters(self) -> int:
+        """The number of trainable numbers."""
+        return sum(int(np.prod(weight.shape)) for weight in self.trainable_weights)
+
+    def get_flat(self) -> np.ndarray:
+        """All weights as one vector."""
+        parts = [np.ravel(weight.numpy()) for weight in self._ordered()]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def set_flat(self, flat: np.ndarray) -> None:
+        """The inverse of `get_flat`."""
+        for weight, part in zip(self._ordered(), split_like(flat, self._ordered()), strict=True):
+            weight.assign(part)
+
+    @contextlib.contextmanager
+    def holding(self, flat: tf.Tensor) -> Iterator[None]:
+        """Evaluate with the weights in `flat`, leaving the variables alone."""
+        weights = self._ordered()
+        sizes = [int(np.prod(weight.shape)) for weight in weights]
+        parts = tf.split(flat, sizes) if weights else []
+        mapping = [
+            (weight, tf.cast(tf.reshape(part, weight.shape), weight.dtype))
+            for weight, part in zip(weights, parts, strict=True)
+        ]
+        with keras.StatelessScope(mapping, initialize_variables=False):
+            yield
+
+    def get_config(self) -> dict[str, Any]:
+        config = dict(super().get_config())
+        if self._wrapped is not None and self._wraps_by_argument():
+            config["model"] = keras.saving.serialize_keras_object(self._wrapped)
+        return config
+
+    @classmethod
+    def _wraps_by_argument(cls) -> bool:
+        return cls.__init__ is Control.__init__
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        revive = keras.saving.deserialize_keras_object
+        return cls(**{name: revive(value, custom_objects) for name, value in config.items()})
+
+    def get_build_config(self) -> dict[str, Any] | None:
+        if not hasattr(self, "space"):
+            return None
+        return {"format_version": 1, "space": dataclasses.asdict(self.space)}
+
+    def build_from_config(self, config: dict[str, Any]) -> None:
+        fields: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list | tuple) else value
+            for name, value in keras.saving.deserialize_keras_object(config["space"]).items()
+        }
+        self._build_for(Space(**fields))
+        self(tf.ones([1, *self._input_shape()], self.space.dtype))
+
+
+def split_like(flat: np.ndarray, weights: list[keras.Variable]) -> list[np.ndarray]:
+    """Cut a vector into arrays with the shapes and types of `weights`."""
+    ends = np.cumsum([int(np.prod(weight.shape)) for weight in weights], dtype=int)
+    return [
+        part.reshape(weight.shape).astype(weight.dtype)
+        for part, weight in zip(np.split(flat, ends), weights, strict=False)
+    ]
+
+
+@serializable
+class Potential(Control):
+    """A scalar function V(x) whose Doob transform is the controlled process.
+
+    Potentials work with every gradient, and are the controls that Newton's method takes. Wrap a
+    Keras model, or subclass and write `call`, from `[batch, *state]` to `[batch]`. For a
+    diffusion V must be twice differentiable (no ReLU), and periodic where the process is.
+    """
+
+    kinds: ClassVar[tuple[str, ...]] = ("listed", "local", "continuous")
+
+    def value(self, x: tf.Tensor) -> tf.Tensor:
+        """V as `[batch]`, in the simulation's precision."""
+        return tf.reshape(tf.cast(self(x), self.space.precision), [-1])
+
+    def force(self, x: tf.Tensor) -> tf.Tensor:
+        """∇V."""
+        return calculus.gradient(self.value, x)
+
+    def curvature(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """Σ D_ij ∂_i ∂_j V."""
+        return calculus.divergence(self.force, x, noise)
+
+    def flip_differences(self, flips: np.ndarray) -> Callable[[tf.Tensor], tf.Tensor] | None:
+        """A fast `x -> V(y) − V(x)` for all moves, or None to evaluate each neighbour y.
+
+        Move j flips the sites `flips[j]`: two flat indices, the second −1 if there is one only.
+        """
+        return None
+
+
+@serializable
+class Drift(Control):
+    """The paper's control for a diffusion: the change of drift ΔF(x).
+
+    Wrap a Keras model, or subclass and write `call`, from `[batch, d]` to `[batch, d]`. With
+    degenerate noise, only the part of ΔF along the noise acts.
+    """
+
+    kinds: ClassVar[tuple[str, ...]] = ("continuous",)
+
+
+@serializable
+class Transitions(Control):
+    """The paper's control for a matrix process: a factor on each transition.
+
+    Wrap a Keras model, or subclass and write `call`, from int32 pairs of states `[batch, 2]` to
+    the logarithm of the factor `[batch]`. A chain's rows are normalised afterwards.
+    """
+
+    kinds: ClassVar[tuple[str, ...]] = ("listed",)
+
+    def _input_shape(self) -> tuple[int, ...]:
+        return (2,)
+
+    def log_factors(self, sources: tf.Tensor, targets: tf.Tensor, base: tf.Tensor) -> tf.Tensor:
+        """The log factor of every transition, given their probabilities or rates `base`."""
+        pairs = tf.stack([sources, targets], axis=1)
+        return tf.reshape(tf.cast(self(pairs), base.dtype), [-1])

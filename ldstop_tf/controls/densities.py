@@ -1,0 +1,153 @@
+"""Controls for IID variables: families of tfp distributions."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf import distributions
+from ldstop_tf.controls import layers
+from ldstop_tf.controls.base import Control, serializable
+from ldstop_tf.errors import FunctionError, InputError
+from ldstop_tf.inputs import options
+
+
+class Density(Control):
+    """Base class of controls for IID variables. Called on draws, it gives their log density.
+
+    Subclass it, make weights with `add_weight`, and write `distribution`.
+    """
+
+    kinds: ClassVar[tuple[str, ...]] = ("iid",)
+    linear = True  # the natural gradient is the policy-iteration step
+
+    def distribution(self) -> Any:
+        """Build the tfp distribution from the weights. Do not keep it: tfp copies their values."""
+        raise FunctionError(f"{type(self).__name__} must define `distribution(self)`.")
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return distributions.log_density(self.distribution(), x)
+
+
+class _OffsetFamily(Density):
+    """A family whose weights are offsets from its first member."""
+
+    def _parameterise(self, first: Any, fixed: Sequence[str] = ()) -> None:
+        first = distributions.in_precision(first, self.space.precision)
+        self._members = distributions.Parameterisation(first, fixed)
+        # One spare weight where the law has no free parameter keeps every array non-empty.
+        self.offsets = layers.weight(self, "offsets", np.zeros(max(self._members.size, 1)))
+
+    def distribution(self) -> Any:
+        return self._members(tf.convert_to_tensor(self.offsets))
+
+
+@serializable
+class Family(_OffsetFamily):
+    """The paper's control: a tfp family, started at the parameters given.
+
+    A family that does not hold the tilted law gives a lower bound on λ. Its support must be the
+    process's, so parameters that set the support stay fixed.
+
+    Args:
+        family: A class from `tfp.distributions`.
+        fixed: Names of further parameters to keep as given.
+        **parameters: The arguments of `family`.
+    """
+
+    def __init__(self, family: type, fixed: Sequence[str] = (), **parameters: Any) -> None:
+        own = {key: parameters.pop(key) for key in ("name", "trainable") if key in parameters}
+        super().__init__(**own)
+        if not (isinstance(family, type) and issubclass(family, distributions.tfd.Distribution)):
+            raise TypeError(
+                "Family takes a class from tfp.distributions and its parameters, as in "
+                f"Family(tfd.Normal, loc=0.0, scale=1.0), not {family!r}."
+            )
+        fixed = [fixed] if isinstance(fixed, str) else fixed
+        self.fixed = [options.one_of("fixed", name, parameters) for name in fixed]
+        self._recipe = _Recipe(family, parameters)
+
+    def build(self, input_shape: Any) -> None:
+        self._parameterise(self._recipe.first, self.fixed)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"name": self.name, "fixed": list(self.fixed), **self._recipe.config()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        known = {**keras.saving.get_custom_objects(), **(custom_objects or {})}
+        family = known.get(config["family"]) or getattr(distributions.tfd, config["family"])
+        return cls(family, config["fixed"], name=config["name"], **config["parameters"])
+
+
+@serializable
+class Tilted(_OffsetFamily):
+    """The exactly tilted law p(x) e^{k f(x)}, reached by reweighting. The default for IID.
+
+    It trains the process's own family. Where that holds the tilted law, the weights are all
+    equal; where not, they remove the bias, and the driven process resamples by them.
+    """
+
+    tolerated_gap = np.inf
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._recipe: _Recipe | None = None
+
+    def start_from(self, distribution: Any) -> None:
+        """Take the process's law as the first member of the family."""
+        if self._recipe is None:
+            self._recipe = _Recipe(type(distribution), distribution.parameters, distribution)
+
+    def build(self, input_shape: Any) -> None:
+        if self._recipe is None:
+            raise InputError("Tilted is built by a trainer, from the process's distribution.")
+        self._parameterise(self._recipe.first)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"name": self.name, **(self._recipe.config() if self._recipe else {})}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        control = cls(name=config["name"])
+        if "family" in config:
+            control.start_from(_revive(config))
+        return control
+
+
+class _Recipe:
+    """A law and how it was made, out of sight of Keras's attribute tracking."""
+
+    def __init__(self, family: type, parameters: dict[str, Any], first: Any = None) -> None:
+        self.family, self.parameters = family, dict(parameters)
+        try:
+            self.first = family(**parameters) if first is None else first
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{family.__name__} refuses these parameters: {error}") from error
+
+    def config(self) -> dict[str, Any]:
+        return {
+            "family": self.family.__name__,
+            "parameters": {
+                name: _plain(value) for name, value in self.parameters.items() if name != "name"
+            },
+        }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, distributions.tfd.Distribution):
+        return _Recipe(type(value), value.parameters, value).config()
+    if isinstance(value, tf.DType):
+        return value.name
+    return np.asarray(value).tolist()
+
+
+def _revive(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    parameters = {name: _revive(part) for name, part in value["parameters"].items()}
+    if "dtype" in parameters:
+        parameters["dtype"] = tf.as_dtype(parameters["dtype"])
+    return getattr(distributions.tfd, value["family"])(**parameters)

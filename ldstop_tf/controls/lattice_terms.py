@@ -1,0 +1,197 @@
+"""Terms of lattice potentials, each with its differences for all moves at once.
+
+They take spins s = ±1 as `[batch, sites]`. Neighbourhoods wrap around the lattice; where it has
+open ends, each site has its own weights, so that the wrapped ones can stay at zero.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf.controls import layers
+from ldstop_tf.inputs import options
+from ldstop_tf.space import Space
+
+Differences = Callable[[tf.Tensor], tf.Tensor]
+
+# Larger clusters start smaller, so that patterns never seen are extrapolated from small ones.
+CLUSTER_DECAY = 0.5
+
+
+def shifted_sites(shape: Sequence[int], offsets: np.ndarray) -> np.ndarray:
+    """`[sites, offsets]`: the flat index of the site at each offset from each site."""
+    places = np.indices(shape).reshape(len(shape), -1, 1) + offsets.T[:, None, :]
+    return np.ravel_multi_index(tuple(places), tuple(shape), mode="wrap").astype(np.int32)
+
+
+class Pairs(keras.Layer):
+    """Σ h_i s_i + Σ J_ij s_i s_j, over pairs up to `reach` apart along each axis."""
+
+    def __init__(self, space: Space, reach: int | None) -> None:
+        super().__init__(dtype=space.precision)
+        sites, shape = space.size, np.array(space.shape)
+        every = np.indices(space.shape).reshape(len(shape), -1).T[1:]
+        distance = np.minimum(every, shape - every).max(axis=1)
+        offsets = every if reach is None else every[distance <= reach]
+        options.within_limit("The number of pairs", sites * len(offsets), "Set `reach`.", 2**24)
+        self.partners = shifted_sites(space.shape, offsets)
+        self.dense = reach is None
+        own = np.broadcast_to(np.arange(sites)[:, None], self.partners.shape)
+        if space.translation:
+            key = np.minimum(self.partners[0], shifted_sites(space.shape, -offsets)[0]) + 0 * own
+        else:
+            key = np.minimum(own, self.partners) * sites + np.maximum(own, self.partners)
+        distinct, classes = np.unique(key, return_inverse=True)
+        self.classes = classes.reshape(key.shape).astype(np.int32)
+        self.couplings = layers.weight(self, "couplings", np.zeros(max(len(distinct), 1)))
+        self.field = None
+        if not space.inversion:
+            self.field = layers.weight(self, "field", np.zeros(1 if space.translation else sites))
+        self.footprint = sites * (len(offsets) + 4)
+        self.built = True
+
+    def _between(self, first: np.ndarray, second: np.ndarray) -> tf.Tensor:
+        """J for the given pairs of sites; 0 where they are not coupled."""
+        matches = self.partners[first] == second[..., None]
+        index = ((self.classes[first] + 1) * matches).sum(axis=-1)
+        return tf.gather(tf.pad(tf.convert_to_tensor(self.couplings), [[1, 0]]), index)
+
+    def _mean_field(self) -> Differences:
+        """`s -> Σ_j J_ij s_j`."""
+        sites = len(self.partners)
+        if self.dense:
+            index = np.zeros((sites, sites), np.int32)
+            np.put_along_axis(index, self.partners, self.classes + 1, axis=1)
+            matrix = tf.gather(tf.pad(tf.convert_to_tensor(self.couplings), [[1, 0]]), index)
+            return lambda s: tf.matmul(s, matrix)
+        couplings = tf.gather(self.couplings, self.classes.T)
+        return lambda s: sum(
+            (couplings[q] * tf.gather(s, row, axis=1) for q, row in enumerate(self.partners.T)),
+            tf.zeros_like(s),
+        )
+
+    def _bias(self) -> tf.Tensor | float:
+        return 0.0 if self.field is None else tf.convert_to_tensor(self.field)
+
+    def call(self, s: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(s * (0.5 * self._mean_field()(s) + self._bias()), axis=1)
+
+    def differences(self, flips: np.ndarray) -> Differences:
+        mean_field, bias = self._mean_field(), self._bias()
+        first, paired = flips[:, 0], flips[:, 1] >= 0
+        second = np.where(paired, flips[:, 1], first)
+        shared = 4 * self._between(first, second)
+
+        def evaluate(s: tf.Tensor) -> tf.Tensor:
+            single = -2 * s * (mean_field(s) + bias)
+            change = _columns(single, first)
+            if paired.any():
+                change += _columns(single, second) * tf.constant(paired * 1.0, s.dtype)
+                change += shared * _columns(s, first) * _columns(s, second)
+            return change
+
+        return evaluate
+
+
+class Windows(keras.Layer):
+    """Σ_i table[pattern in the window at site i]. Subclasses make the table."""
+
+    def __init__(self, space: Space, window: Sequence[int]) -> None:
+        super().__init__(dtype=space.precision)
+        window = np.minimum(window, space.shape).tolist()
+        self.offsets = np.indices(window).reshape(len(window), -1).T
+        width = len(self.offsets)
+        options.within_limit("The number of sites in a window", width, "Use a smaller one.", 12)
+        self.members = shifted_sites(space.shape, self.offsets)
+        self.patterns = 2 * ((np.arange(2**width)[:, None] >> np.arange(width)) & 1) - 1.0
+        self.tables = 1 if space.translation else space.size
+        self.footprint = 4 * space.size * width + 4 * self.tables * 2**width
+
+    def table(self) -> tf.Tensor:
+        """`[tables, patterns]`."""
+        raise NotImplementedError
+
+    def _entries(self, s: tf.Tensor) -> tf.Tensor:
+        """`[batch, sites]`: where each window's pattern is in the flattened table."""
+        bits = tf.cast(s > 0, tf.int32)
+        start = (np.arange(len(self.members)) % self.tables * len(self.patterns)).astype(np.int32)
+        return sum((_columns(bits, m) * 2**j for j, m in enumerate(self.members.T)), start)
+
+    def call(self, s: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(tf.gather(tf.reshape(self.table(), [-1]), self._entries(s)), axis=1)
+
+    def differences(self, flips: np.ndarray) -> Differences:
+        table = tf.reshape(self.table(), [-1])
+        windows, masks = self._touched(flips)
+
+        def evaluate(s: tf.Tensor) -> tf.Tensor:
+            entries = self._entries(s)
+            change = 0.0
+            for window, mask in zip(windows, masks, strict=True):
+                before = _columns(entries, window)
+                after = tf.bitwise.bitwise_xor(before, mask)
+                change += tf.gather(table, after) - tf.gather(table, before)
+            return change
+
+        return evaluate
+
+    def _touched(self, flips: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`[slots, moves]` twice: the windows that a move changes, and the bits it flips there."""
+        holder = np.argsort(self.members, axis=0)  # [site, bit] -> window
+        changes = []
+        for sites in flips:
+            change: dict[int, int] = {}
+            for bit, site in itertools.product(range(len(self.offsets)), sites[sites >= 0]):
+                change[holder[site, bit]] = change.get(holder[site, bit], 0) ^ 2**bit
+            changes.append(list(change.items()))
+        slots = max(map(len, changes))
+        padded = np.array([c + [(0, 0)] * (slots - len(c)) for c in changes], np.int32)
+        return padded[:, :, 0].T, padded[:, :, 1].T
+
+
+class Clusters(Windows):
+    """A free table, as a sum over the products of spins in the window."""
+
+    def __init__(self, space: Space, window: Sequence[int], smallest: int = 1) -> None:
+        super().__init__(space, window)
+        basis = [
+            self.patterns[:, chosen].prod(axis=1) * CLUSTER_DECAY ** (chosen.sum() - 1)
+            for chosen in self.patterns[1:] > 0
+            if not self.offsets[chosen].min(axis=0).any()  # one of each set of translates
+            and chosen.sum() >= smallest
+            and not (space.inversion and chosen.sum() % 2)
+        ]
+        self.basis = np.array(basis or [np.zeros(len(self.patterns))])
+        start = np.zeros((self.tables, len(self.basis)))
+        self.coefficients = layers.weight(self, "coefficients", start)
+        self.built = True
+
+    def table(self) -> tf.Tensor:
+        return tf.matmul(self.coefficients, tf.constant(self.basis, self.compute_dtype))
+
+
+class Convolution(Windows):
+    """A table filled by a network: one convolution, then layers that act site by site."""
+
+    def __init__(
+        self, space: Space, window: Sequence[int], hidden: Sequence[int], rng: np.random.Generator
+    ) -> None:
+        super().__init__(space, window)
+        self.inversion = space.inversion
+        sizes = (len(self.offsets), *hidden, self.tables)
+        self.network = layers.Network(sizes, rng, space.precision, offset=False)
+        self.footprint += 4 * len(self.patterns) * sum(hidden)
+        self.built = True
+
+    def table(self) -> tf.Tensor:
+        values = self.network(tf.constant(self.patterns, self.compute_dtype))
+        return tf.transpose((values + values[::-1]) / 2 if self.inversion else values)
+
+
+def _columns(values: tf.Tensor, index: np.ndarray) -> tf.Tensor:
+    if np.array_equal(index, np.arange(values.shape[1])):
+        return values
+    return tf.gather(values, index, axis=1)

@@ -1,0 +1,148 @@
+"""Potentials for lattices whose sites take two values.
+
+They share weights between sites, and between the two values, where the process and the
+observable have that symmetry.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf.controls import lattice_terms, layers
+from ldstop_tf.controls.base import Potential, serializable
+from ldstop_tf.errors import InputError
+from ldstop_tf.inputs import options
+from ldstop_tf.space import Space
+
+MOST_FREE_PAIRS = 1200
+MOST_DENSE_SITES = 512
+
+
+class _SumOfTerms(Potential):
+    kinds: ClassVar[tuple[str, ...]] = ("local",)
+    linear = True
+    tolerated_gap = 5e-2  # many-body controls are limited; `refine` removes the rest
+
+    def _make_terms(self, space: Space) -> list[Any]:
+        raise NotImplementedError
+
+    def build(self, input_shape: Any) -> None:
+        if len(self.space.levels) != 2:
+            raise InputError(
+                f"{type(self).__name__} needs a lattice whose sites take two values. Use "
+                "CountPotential or NeuralPotential."
+            )
+        self.terms = self._make_terms(dataclasses.replace(self.space, shape=self.space.shape or (1,)))
+        self.footprint = sum(term.footprint for term in self.terms)
+
+    def _spins(self, x: tf.Tensor) -> tf.Tensor:
+        low, high = self.space.levels
+        return (2 * tf.reshape(x, [-1, self.space.size]) - (low + high)) / (high - low)
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.add_n([term(self._spins(x)) for term in self.terms])
+
+    def flip_differences(self, flips: np.ndarray) -> Callable[[tf.Tensor], tf.Tensor]:
+        parts = [term.differences(flips) for term in self.terms]
+        return lambda x: tf.add_n([part(self._spins(x)) for part in parts])
+
+
+def _window(window: Any, space: Space, line: int, side: int) -> tuple[int, ...]:
+    axes = len(space.shape)
+    if window is None:
+        window = line if axes == 1 else side
+    sides = [window] * axes if np.ndim(window) == 0 else list(window)
+    if len(sides) != axes:
+        raise InputError(f"window={window!r} must have one length for each of {axes} axes.")
+    return tuple(options.count("window", length) for length in sides)
+
+
+@serializable
+class PairPotential(_SumOfTerms):
+    """A field on each site and a coupling between each pair: it captures long-range order.
+
+    Args:
+        reach: Couple only sites up to this far apart, so that a step's cost is linear in the
+            number of sites. None couples all pairs.
+    """
+
+    def __init__(self, reach: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.reach = None if reach is None else options.count("reach", reach)
+
+    def _make_terms(self, space: Space) -> list[Any]:
+        return [lattice_terms.Pairs(space, self.reach)]
+
+
+@serializable
+class PatternPotential(_SumOfTerms):
+    """A free value for each pattern in a sliding window: it captures local constraints.
+
+    Args:
+        window: Its length along each axis; at most 12 sites in all. Default 4, or 2×2.
+    """
+
+    def __init__(self, window: int | Sequence[int] | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.window = window
+
+    def _make_terms(self, space: Space) -> list[Any]:
+        return [lattice_terms.Clusters(space, _window(self.window, space, 4, 2))]
+
+
+@serializable
+class LatticePotential(_SumOfTerms):
+    """Pairs and local patterns together. The default for lattices.
+
+    Args:
+        reach: As in `PairPotential`. Left out, all pairs where that is affordable.
+        window: As in `PatternPotential`.
+    """
+
+    def __init__(
+        self, reach: int | None = None, window: int | Sequence[int] | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.reach = None if reach is None else options.count("reach", reach)
+        self.window = window
+
+    def _make_terms(self, space: Space) -> list[Any]:
+        sites, reach = space.size, self.reach
+        if reach is None and not space.translation and sites * (sites - 1) > 2 * MOST_FREE_PAIRS:
+            partners = 2 * MOST_FREE_PAIRS / sites
+            reach = max(1, int((partners + 1) ** (1 / len(space.shape)) - 1) // 2)
+        elif reach is None and sites > MOST_DENSE_SITES:
+            reach = 16 if len(space.shape) == 1 else 3
+        window = _window(self.window, space, 4, 2)
+        return [lattice_terms.Pairs(space, reach), lattice_terms.Clusters(space, window, 3)]
+
+
+@serializable
+class ConvPotential(_SumOfTerms):
+    """A convolutional network summed over the sites: a wide window with few weights.
+
+    It is evaluated once on each possible pattern, so a step costs the same as with a table.
+
+    Args:
+        hidden: The channels of the convolution, then of each site-wise layer.
+        window: The convolution's length along each axis. Default 7, or 3×3.
+    """
+
+    linear = False
+
+    def __init__(
+        self,
+        hidden: Sequence[int] = (8, 8),
+        window: int | Sequence[int] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.hidden = layers.widths(hidden)
+        self.window = window
+
+    def _make_terms(self, space: Space) -> list[Any]:
+        window = _window(self.window, space, 7, 3)
+        return [lattice_terms.Convolution(space, window, self.hidden, self.random())]

@@ -1,0 +1,103 @@
+"""Calling users' functions: once up front to check them, then with their results tidied."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf.errors import FunctionError
+
+Shape = tuple[int, ...]
+
+
+def tidy(value: Any, like: tf.Tensor, shape: Sequence[int] = ()) -> tf.Tensor:
+    """Give a function's result the type of `like` and the shape `[batch, *shape]`."""
+    tensor = tf.cast(tf.convert_to_tensor(value, dtype_hint=like.dtype), like.dtype)
+    if tensor.shape.rank == 0:
+        return tf.fill([batch_size(like), *shape], tensor)
+    return tf.reshape(tensor, [batch_size(like), *shape])
+
+
+def batch_size(x: tf.Tensor) -> Any:
+    """The length of the first axis: an int where it is known while tracing."""
+    return tf.shape(x)[0] if x.shape[0] is None else x.shape[0]
+
+
+def probe_batch(state: np.ndarray, dtype: str, avoid: Sequence[int] = ()) -> tf.Tensor:
+    """Copies of `state`, so many that the batch axis cannot be taken for another."""
+    size = next(n for n in (7, 11, 13, 17, 19, 23) if n not in (*state.shape, state.size, *avoid))
+    return tf.constant(np.broadcast_to(state, (size, *state.shape)).astype(dtype))
+
+
+def trace(name: str, function: Callable[..., Any], *arguments: tf.Tensor) -> Any:
+    """Trace `function` as training will, and return the shapes of its results."""
+    name = _describe(name, function)
+
+    def call(*tensors: tf.Tensor) -> Any:
+        result = function(*tensors)
+        if result is None:
+            raise ValueError("it returned None")
+        if isinstance(result, tuple | list):
+            return tuple(tf.convert_to_tensor(part) for part in result)
+        return tf.convert_to_tensor(result)
+
+    try:
+        traced = tf.function(call, autograph=False).get_concrete_function(*arguments)
+    except Exception as error:
+        raise FunctionError(_explain(name, error, arguments)) from error
+    results = traced.structured_outputs
+    if not all(part.shape.is_fully_defined() for part in tf.nest.flatten(results)):
+        results = traced(*arguments)
+    shapes = [tuple(part.shape) for part in tf.nest.flatten(results)]
+    return shapes if isinstance(results, tuple) else shapes[0]
+
+
+def check(name: str, function: Callable[..., Any], shape: Shape, *arguments: tf.Tensor) -> None:
+    """Raise unless `function` maps `arguments` to `[batch, *shape]`, or to a constant."""
+    found = trace(name, function, *arguments)
+    if found != () or np.prod(shape) > 1:
+        require_shape(_describe(name, function), found, shape, arguments[0])
+    elif _depends_on_input(function, arguments):
+        require_shape(_describe(name, function), found, shape, arguments[0])
+
+
+def require_shape(name: str, found: Any, shape: Shape, x: tf.Tensor) -> None:
+    """Raise unless `found` is `[batch, *shape]`, give or take axes of length one."""
+    wanted = (x.shape[0], *shape)
+    if isinstance(found, list) or _squeezed(found) != _squeezed(wanted):
+        raise FunctionError(
+            f"{name} returned shape {found} for states of shape {tuple(x.shape)}, and must "
+            f"return shape {wanted}. The first axis is the batch: treat each row as one state, "
+            "and give `axis` in sums."
+        )
+
+
+def _depends_on_input(function: Callable[..., Any], arguments: Sequence[tf.Tensor]) -> bool:
+    """Tell a constant from a sum that forgot its axis."""
+    moved = [argument + 1 + place for place, argument in enumerate(arguments)]
+    return not np.array_equal(function(*arguments), function(*moved))
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(length for length in shape if length != 1)
+
+
+def _describe(name: str, function: Callable[..., Any]) -> str:
+    own = getattr(function, "__name__", type(function).__name__)
+    return name if own in name or own == "<lambda>" else f"{name} ({own})"
+
+
+def _explain(name: str, error: Exception, arguments: Sequence[tf.Tensor]) -> str:
+    text = str(error).strip()
+    given = ", ".join(f"{a.dtype.name} {tuple(a.shape)}" for a in arguments)
+    if any(word in text.lower() for word in ("numpy", "ufunc", "real number", "symbolictensor")):
+        remedy = (
+            "It seems to call NumPy or math on a tensor. Use TensorFlow's functions: tf.sin for "
+            "np.sin, tf.gather for indexing an array."
+        )
+    elif "bool" in text.lower() and "symbolic" in text.lower():
+        remedy = "Use tf.where in place of a Python `if` on a tensor."
+    else:
+        remedy = "It must take a batch of states of that type, and use TensorFlow operations."
+    return f"{name} failed on a tensor ({given}). {remedy}\n{type(error).__name__}: {text[:600]}"
