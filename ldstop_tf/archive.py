@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from ldstop_tf.atomic import PathLike, atomic_write
-from ldstop_tf.errors import FormatError
+from ldstop_tf.errors import FormatError, NewerFormatError
 
 __all__ = ["atomic_write", "read_archive", "write_archive"]
 
@@ -78,7 +78,7 @@ def _check_header(manifest: dict[str, Any], path: PathLike, kind: str, version: 
             f"'{path}' holds an ldstop_tf {manifest['kind']}, not a {kind}. Check the path."
         )
     if manifest["version"] > version:
-        raise FormatError(
+        raise NewerFormatError(
             f"'{path}' is a {kind} of format version {manifest['version']}, and this ldstop_tf "
             f"reads up to version {version}. Upgrade ldstop_tf."
         )

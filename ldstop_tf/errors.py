@@ -22,7 +22,11 @@ class SizeError(InputError):
 
 
 class FormatError(ValueError):
-    """A stored file is damaged, of another kind, or from a later version."""
+    """A stored file is damaged, or of another kind."""
+
+
+class NewerFormatError(FormatError):
+    """A stored file comes from a later version of the library."""
 
 
 class CheckpointError(ValueError):

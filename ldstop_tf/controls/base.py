@@ -85,7 +85,7 @@ class Control(keras.Model):
         if not hasattr(self, "space"):
             self._seed = seed
             self._build_for(space)
-        elif type(self).__module__.startswith("ldstop_tf.") and self._wrapped is None:
+        elif self.is_built_in:
             self._require_like(space)
         else:
             self.space = space
@@ -96,6 +96,11 @@ class Control(keras.Model):
         except Exception as error:
             functions.trace(f"{name}.call", self, example)
             raise FunctionError(f"{name}.call failed: {error}") from error
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether all of its code is the library's."""
+        return type(self).__module__.startswith("ldstop_tf.") and self._wrapped is None
 
     def _require_like(self, space: Space) -> None:
         for field in ("kind", "shape", "states", "transitions"):
@@ -123,10 +128,7 @@ class Control(keras.Model):
                 continue
             layer.dtype_policy = self.space.precision
             for value in vars(layer).values():
-                if (
-                    isinstance(value, keras.Initializer)
-                    and getattr(value, "_init_seed", 0) is None
-                ):
+                if isinstance(value, keras.Initializer) and getattr(value, "_init_seed", 0) is None:
                     value.seed = int(seeds.integers(1, 2**31 - 1))
 
     def random(self) -> np.random.Generator:

@@ -35,7 +35,9 @@ class _SumOfTerms(Potential):
                 f"{type(self).__name__} needs a lattice whose sites take two values. Use "
                 "CountPotential or NeuralPotential."
             )
-        self.terms = self._make_terms(dataclasses.replace(self.space, shape=self.space.shape or (1,)))
+        self.terms = self._make_terms(
+            dataclasses.replace(self.space, shape=self.space.shape or (1,))
+        )
         self.footprint = sum(term.footprint for term in self.terms)
 
     def _spins(self, x: tf.Tensor) -> tf.Tensor:

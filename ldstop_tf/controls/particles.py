@@ -120,12 +120,14 @@ class ParticlePotential(Potential):
 
         def turn(place: int) -> Any:
             cos, sin = parts[place : place + 2]
-            return lambda t: [  # a rotation, to second order in t
-                *parts[:place],
-                cos * (1 - t * t / 2) - sin * t,
-                sin * (1 - t * t / 2) + cos * t,
-                *parts[place + 2 :],
-            ]
+            return (
+                lambda t: [  # a rotation, to second order in t
+                    *parts[:place],
+                    cos * (1 - t * t / 2) - sin * t,
+                    sin * (1 - t * t / 2) + cos * t,
+                    *parts[place + 2 :],
+                ]
+            )
 
         total = tf.add_n(
             [

@@ -84,6 +84,9 @@ class FourierPotential(Potential):
         amplitudes = tf.constant(self.amplitudes, waves.dtype)
         return tf.reduce_sum(waves * (self.coefficients * amplitudes), axis=1)
 
+    def step_scales(self) -> np.ndarray:
+        return np.ones(self.parameters)
+
 
 @serializable
 class NeuralPotential(Potential):

@@ -56,9 +56,7 @@ def trace(name: str, function: Callable[..., Any], *arguments: tf.Tensor) -> Any
 def check(name: str, function: Callable[..., Any], shape: Shape, *arguments: tf.Tensor) -> None:
     """Raise unless `function` maps `arguments` to `[batch, *shape]`, or to a constant."""
     found = trace(name, function, *arguments)
-    if found != () or np.prod(shape) > 1:
-        require_shape(_describe(name, function), found, shape, arguments[0])
-    elif _depends_on_input(function, arguments):
+    if found != () or np.prod(shape) > 1 or _depends_on_input(function, arguments):
         require_shape(_describe(name, function), found, shape, arguments[0])
 
 

@@ -1,7 +1,9 @@
 """Everything known about one value of k."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from math import nan
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,6 +48,24 @@ class Point:
 
     weights: np.ndarray = field(default_factory=_nothing)  # the control's, flattened
     tangent: np.ndarray = field(default_factory=_nothing)  # d(trainable weights)/dk
+    critic: np.ndarray = field(default_factory=_nothing)  # actor-critic's weights
     walkers: np.ndarray = field(default_factory=_nothing)
     stride: int = 1  # steps between nearly independent samples
     history: dict[str, np.ndarray] = field(default_factory=dict)  # each log, by epoch
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def doubted(self, reason: str) -> Self:
+        """Marked unconverged, unless `reason` is empty or it has a fault already."""
+        return (
+            self.replace(status=UNCONVERGED, reason=reason)
+            if reason and self.status == OK
+            else self
+        )
+
+    @property
+    def scale(self) -> float:
+        """What errors in λ are compared with: the rate, which no shift of f changes."""
+        return abs(self.rate) + 1e-6 * abs(self.scgf)

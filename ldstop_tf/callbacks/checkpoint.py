@@ -1,0 +1,160 @@
+"""Checkpoints: resuming a sweep, and starting one from another's weights."""
+
+import json
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+from ldstop_tf.archive import read_archive, write_archive
+from ldstop_tf.atomic import PathLike
+from ldstop_tf.callbacks.base import Callback, Logs
+from ldstop_tf.errors import CheckpointError, FormatError, NewerFormatError, StorageWarning
+from ldstop_tf.inputs import options
+from ldstop_tf.inputs.messages import warn_at_caller
+from ldstop_tf.results import storage
+from ldstop_tf.results.point import OK
+
+_KIND, _VERSION = "checkpoint", 1
+_FILE = re.compile(r"checkpoint-(\d+)\.ldstop")
+_SETTINGS = (
+    *("gradient", "optimizer", "epochs", "trajectories", "horizon", "average_last"),
+    *("atol", "rtol", "dtype"),
+)
+
+
+class Checkpoint(Callback):
+    """Saves the sweep as it goes. Running the same script again resumes it, to the same result.
+
+    A longer or finer grid of k keeps the stored points, and starts each new one from the nearest.
+    A directory that holds another problem, or other settings, is refused and left as it is.
+
+    Args:
+        directory: Where to keep the two newest checkpoints. Each is written atomically.
+        seconds: The least time between saves within one k; each finished k is always saved.
+        start_from: The checkpoint directory of a similar problem, such as the same model with
+            another parameter. Each k starts from its nearest weights. It is only read.
+    """
+
+    sees_unreported_steps = True
+
+    def __init__(
+        self, directory: PathLike, seconds: float = 60.0, start_from: PathLike | None = None
+    ) -> None:
+        super().__init__()
+        self.directory = Path(directory).expanduser()
+        self.seconds = options.positive("seconds", seconds, or_zero=True)
+        self.start_from = None if start_from is None else Path(start_from).expanduser()
+
+    def on_sweep_begin(self, logs: Logs | None = None) -> None:
+        trainer = self.trainer
+        stored, self._good = _newest(self.directory)
+        if stored is not None:
+            self._require_same(stored["identity"])
+            trainer.seed = stored["identity"]["seed"]
+            trainer.sweep.restore(stored["sweep"])
+            trainer.publish()
+        if self.start_from is not None:
+            trainer.sweep.donors = self._donors(self.start_from)
+        self._saved_at = time.monotonic()
+        if trainer.is_chief:
+            self.directory.mkdir(parents=True, exist_ok=True)
+            for unfinished in self.directory.glob(".checkpoint-*.tmp"):
+                unfinished.unlink()
+
+    def on_epoch_begin(self, epoch: int, logs: Logs | None = None) -> None:
+        if time.monotonic() - self._saved_at >= self.seconds:
+            self._save()
+
+    def on_k_end(self, k: float, logs: Logs | None = None) -> None:
+        self._save()
+
+    def _identity(self) -> dict[str, Any]:
+        return {
+            **self.trainer.problem,
+            **{name: self.params[name] for name in _SETTINGS},
+            "schedule": "concurrent" if self.params["schedule"] == "Concurrent" else "sequential",
+            "seed": self.trainer.seed,
+        }
+
+    def _require_same(self, stored: dict[str, Any]) -> None:
+        own = json.loads(json.dumps(self._identity()))
+        if not self.trainer.seed_was_given:
+            del own["seed"]
+        if isinstance(own["optimizer"], dict) and isinstance(stored["optimizer"], dict):
+            # Options that another Keras has added or dropped do not make it another problem.
+            shared = own["optimizer"].keys() & stored["optimizer"].keys()
+            if all(own["optimizer"][name] == stored["optimizer"][name] for name in shared):
+                del own["optimizer"]
+        differing = [
+            name
+            if name in ("process", "observable", "optimizer")
+            else f"{name} ({stored.get(name)} there, {value} here)"
+            for name, value in own.items()
+            if stored.get(name) != value
+        ]
+        if differing:
+            raise CheckpointError(
+                f"'{self.directory}' holds a sweep with another {', '.join(differing)}, and was "
+                "left as it is. Use a new directory. To start from its weights, pass "
+                f"Checkpoint(new_directory, start_from='{self.directory}')."
+            )
+
+    def _donors(self, directory: Path) -> list[Any]:
+        stored = _newest(directory)[0]
+        if stored is None:
+            raise CheckpointError(f"start_from='{directory}' holds no checkpoint. Check the path.")
+        theirs, ours = stored["identity"]["control"], self.trainer.problem["control"]
+        if theirs != ours:
+            raise CheckpointError(
+                f"The weights in '{directory}' are for the control {theirs}, not {ours}. Use the "
+                "same control and size of system, or leave `start_from` out."
+            )
+        points = map(storage.point_from_tree, stored["sweep"]["points"])
+        return [point for point in points if point.status == OK]
+
+    def _save(self) -> None:
+        if not self.trainer.is_chief:
+            return
+        files = _files(self.directory)
+        path = self.directory / f"checkpoint-{max(files, default=0) + 1:08d}.ldstop"
+        tree = {"identity": self._identity(), "sweep": self.trainer.sweep.state()}
+        write_archive(path, _KIND, _VERSION, tree)
+        # The one kept beside it is the last that was known to be whole.
+        for old in files.values():
+            if old != self._good:
+                old.unlink()
+        self._good, self._saved_at = path, time.monotonic()
+
+
+def _files(directory: Path) -> dict[int, Path]:
+    if directory.exists() and not directory.is_dir():
+        raise CheckpointError(f"'{directory}' is a file. Give Checkpoint a directory.")
+    matches = ((_FILE.fullmatch(path.name), path) for path in directory.glob("checkpoint-*"))
+    return {int(match[1]): path for match, path in matches if match}
+
+
+def _newest(directory: Path) -> tuple[Any, Path | None]:
+    """The newest checkpoint that can be read, and its file."""
+    damaged = []
+    for _, path in sorted(_files(directory).items(), reverse=True):
+        try:
+            stored = read_archive(path, _KIND, _VERSION)
+        except NewerFormatError:
+            raise
+        except FormatError:
+            damaged.append(path.name)
+            continue
+        if damaged:
+            warn_at_caller(
+                f"The checkpoint {', '.join(damaged)} in '{directory}' is damaged, so the earlier "
+                f"{path.name} is used.",
+                StorageWarning,
+            )
+        return stored, path
+    if damaged:
+        raise CheckpointError(
+            f"Every checkpoint in '{directory}' is damaged ({', '.join(damaged)}). Restore a copy, "
+            "or use a new directory to start again."
+        )
+    return None, None

@@ -1,0 +1,117 @@
+"""The actor-critic gradient."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf.gradients.base import Gradient, Method
+from ldstop_tf.gradients.score import Score, ScoreMethod, ScorePasses, discounted_sums
+from ldstop_tf.inputs import functions, options
+from ldstop_tf.results.point import Point
+from ldstop_tf.runtime import Arrays, Build, Compile, Runtime
+from ldstop_tf.sampling.kernels import wide
+from ldstop_tf.settings import Settings
+from ldstop_tf.simulators.base import Simulator
+
+
+@dataclass(frozen=True)
+class ActorCritic(Gradient):
+    """The score gradient, with a learned value of each state in place of the future loss.
+
+    It is less noisy than `Score`, and works with any horizon: with one step, the weights are
+    updated after every transition. The critic has the form of the process's default potential.
+
+    Args:
+        critic_rate: The critic's learning rate, for Adagrad.
+    """
+
+    critic_rate: float = 0.1
+
+    def __post_init__(self) -> None:
+        options.positive("critic_rate", self.critic_rate)
+
+    def bind(self, simulator: Simulator, runtime: Runtime, settings: Settings, seed: int) -> Method:
+        if simulator.independent:  # no state is worth more than another
+            return Score().bind(simulator, runtime, settings, seed)
+        return _ActorCriticMethod(simulator, runtime, settings, seed, self.critic_rate)
+
+
+class _ActorCriticMethod(ScoreMethod):
+    def __init__(
+        self, simulator: Simulator, runtime: Runtime, settings: Settings, seed: int, rate: float
+    ) -> None:
+        self.critic, self.rate = simulator.default_control(potential=True), rate
+        example = functions.probe_batch(simulator.start, simulator.space.dtype)
+        self.critic.attach(simulator.space, example, 0)
+        super().__init__(simulator, runtime, settings, seed, Score())
+
+    def _stored_numbers(self, steps: int) -> int:
+        return super()._stored_numbers(steps) + steps * self.critic.footprint
+
+    def warm_up(self) -> tuple[Point, list[list[float]]]:
+        start, basins = super().warm_up()
+        self.critic.adapt(start.walkers, self.simulator.diffusivity(start.walkers))
+        return start.replace(critic=self.critic.get_flat()), basins
+
+    def begin(self, k: float, anchor: Point, attempt: int) -> None:
+        super().begin(k, anchor, attempt)
+        critic = anchor.critic if anchor.critic.size else self.critic.get_flat()
+        self.memory |= {"critic": critic, "squares": np.zeros(self.critic.parameters)}
+
+    def _kernel(self, steps: int) -> tuple[Hashable, Build]:
+        return (
+            "actor_critic",
+            lambda compiled: _Passes(self.simulator, steps, compiled, self.critic).run,
+        )
+
+    def _arguments(self) -> tuple[Any, ...]:
+        # Real losses count for about as long as the process remembers, and the critic after that.
+        return self.memory["critic"], np.exp(-0.5 / self.walkers.stride)
+
+    def _learn(self, sums: Arrays) -> None:
+        memory, gradient = self.memory, sums["critic"][: self.critic.parameters]
+        if np.isfinite(gradient).all() and abs(memory["losses"][-1]) > 1e-13:
+            memory["squares"] = memory["squares"] + gradient**2
+            # The floor keeps weights that only rounding acts on from taking full steps.
+            size = np.sqrt(memory["squares"]) + 1e-6 * np.sqrt(memory["squares"].max()) + 1e-300
+            step = np.pad(self.rate * gradient / size, (0, len(memory["critic"]) - len(gradient)))
+            memory["critic"] = memory["critic"] + step
+
+    def estimate(self, k: float, reported: bool) -> Point:
+        return super().estimate(k, reported).replace(critic=self.memory["critic"])
+
+
+class _Passes(ScorePasses):
+    """The factor of each score is a discounted sum of temporal differences."""
+
+    def __init__(self, simulator: Simulator, steps: int, compiled: Compile, critic: Any) -> None:
+        super().__init__(simulator, steps, compiled, "partial")
+        self.critic = critic
+        self.critic_gradient = compiled(self._critic_gradient)
+
+    def _values(self, states: tf.Tensor, batch: int, weights: tf.Tensor) -> tf.Tensor:
+        with self.critic.holding(weights):
+            values = self.critic.value(tf.reshape(states, [-1, *self.simulator.space.shape]))
+        return tf.reshape(wide(values), [-1, batch])
+
+    def _weigh(
+        self, costs: tf.Tensor, states: tf.Tensor, end: tf.Tensor, *arguments: tf.Tensor
+    ) -> Any:
+        (critic, decay), time, cost = arguments, costs[:, 0], costs[:, 1]
+        loss = tf.reduce_sum(cost) / tf.reduce_sum(time)
+        values = tf.concat([self._values(part, end.shape[0], critic) for part in (states, end)], 0)
+        return loss, discounted_sums(cost - loss * time + values[1:] - values[:-1], decay)
+
+    def _critic_gradient(
+        self, states: tf.Tensor, factors: tf.Tensor, weights: tf.Tensor
+    ) -> tf.Tensor:
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(weights)
+            total = factors * self._values(states, factors.shape[1], weights)
+        return tape.gradient(total, weights, unconnected_gradients="zero")
+
+    def _more_gradients(self, states: tf.Tensor, factors: tf.Tensor, *arguments: tf.Tensor) -> Any:
+        return {"critic": self.critic_gradient(states, factors, arguments[0])}

@@ -1,0 +1,185 @@
+"""Gradients through the paths themselves: with stored states, or as a checkpointed adjoint."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import tensorflow as tf
+
+from ldstop_tf.gradients.base import Gradient, Method
+from ldstop_tf.gradients.stochastic import StochasticMethod, chunks_of, local_at_end, tally
+from ldstop_tf.runtime import Build, Compile, Runtime
+from ldstop_tf.sampling.kernels import wide
+from ldstop_tf.settings import Settings
+from ldstop_tf.simulators.base import Simulator
+
+_MOST_CHECKPOINTS = 48  # at one level
+
+
+@dataclass(frozen=True)
+class Pathwise(Gradient):
+    """Differentiates the loss through the simulation, with the noise held fixed.
+
+    The paper's choice for diffusions and continuous IID laws. It stores every state of a path.
+    """
+
+    recomputes: ClassVar[bool] = False
+
+    def check(self, simulator: Simulator) -> None:
+        simulator.require_pathwise()
+
+    def bind(self, simulator: Simulator, runtime: Runtime, settings: Settings, seed: int) -> Method:
+        method = _AdjointMethod if self.recomputes else _PathwiseMethod
+        return method(simulator, runtime, settings, seed)
+
+
+@dataclass(frozen=True)
+class Adjoint(Pathwise):
+    """The same gradient as `Pathwise`, with memory that grows as the logarithm of the horizon.
+
+    It keeps a few states and simulates the rest again, which takes somewhat longer.
+    """
+
+    recomputes: ClassVar[bool] = True
+
+
+class _PathwiseMethod(StochasticMethod):
+    def _kernel(self, steps: int) -> tuple[Hashable, Build]:
+        return "pathwise", lambda compiled: _Sweeps(self.simulator, steps, compiled).stored
+
+    def _stored_numbers(self, steps: int) -> int:
+        return (steps + 4 * self.simulator.chunk) * self.simulator.space.size
+
+
+class _AdjointMethod(StochasticMethod):
+    def _kernel(self, steps: int) -> tuple[Hashable, Build]:
+        return "adjoint", lambda compiled: _Sweeps(self.simulator, steps, compiled).checkpointed
+
+    def _stored_numbers(self, steps: int) -> int:
+        return (4 * _MOST_CHECKPOINTS + 4 * self.simulator.chunk) * self.simulator.space.size
+
+
+class _Sweeps:
+    """Forward and backward passes over chunks of steps. Noise is drawn again, not stored."""
+
+    def __init__(self, simulator: Simulator, steps: int, compiled: Compile) -> None:
+        self.simulator, self.steps = simulator, steps
+        self.chunks, self.chunk = chunks_of(steps, simulator.chunk)
+        self.forward, self.backward = compiled(self._forward), compiled(self._backward)
+        self.local = compiled(lambda *arguments: local_at_end(simulator, *arguments))
+
+    def _forward(
+        self, x: tf.Tensor, noise: tf.Tensor, steps: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
+    ) -> Any:
+        def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: tf.TensorArray) -> Any:
+            move = controlled.move(x, noise[t], pathwise=True)
+            return t + 1, move.state, sums + tally(move), states.write(t, x)
+
+        states = tf.TensorArray(x.dtype, self.chunk, element_shape=x.shape)
+        with self.simulator.control.holding(weights):
+            controlled = self.simulator.at(k)
+            first = (0, x, tf.zeros([4, x.shape[0]], tf.float64), states)
+            _, x, sums, states = tf.while_loop(lambda t, *_: t < steps, step, first)
+        return x, sums, states.stack()
+
+    def _backward(
+        self,
+        carried: tuple[tf.Tensor, tf.Tensor],
+        states: tf.Tensor,
+        noise: tf.Tensor,
+        steps: tf.Tensor,
+        weights: tf.Tensor,
+        k: tf.Tensor,
+    ) -> Any:
+        def step(t: tf.Tensor, adjoint: tf.Tensor, gradient: tf.Tensor) -> Any:
+            x = states[t]
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch([x, weights])
+                with self.simulator.control.holding(weights):
+                    move = self.simulator.at(k).move(x, noise[t], pathwise=True)
+                cost = move.kl - tf.cast(k, x.dtype) * move.observable
+                total = tf.reduce_sum(cost) + tf.reduce_sum(move.state * adjoint)
+            adjoint, change = tape.gradient(total, [x, weights], unconnected_gradients="zero")
+            return t - 1, tf.ensure_shape(adjoint, x.shape), gradient + change
+
+        return tuple(tf.while_loop(lambda t, *_: t >= 0, step, (steps - 1, *carried))[1:])
+
+    def _inputs(self, index: tf.Tensor, batch: int) -> tuple[tf.Tensor, ...]:
+        noise = self.simulator.noise(self.seed + tf.stack([0, index]), self.chunk, batch)
+        return noise, tf.minimum(self.chunk, self.steps - index * self.chunk), self.weights, self.k
+
+    def _advance(self, x: tf.Tensor, first: Any, count: int, span: int, keep_all: bool) -> Any:
+        """Over `count` chunks from `first`: the end, the sums, and a state every `span` chunks."""
+        shape = [self.chunk, *x.shape] if keep_all else x.shape
+        kept = tf.TensorArray(
+            x.dtype, -(-count // span), element_shape=shape, clear_after_read=False
+        )
+        end = tf.minimum(first + count, self.chunks)
+
+        def chunk(index: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: tf.Tensor) -> Any:
+            x, more, states = self.forward(x, *self._inputs(index, x.shape[0]))
+            return index + 1, x, sums + more, states
+
+        def group(place: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, kept: tf.TensorArray) -> Any:
+            start = first + place * span
+            stop = tf.minimum(start + span, end)
+            carried = (start, x, sums, tf.zeros([self.chunk, *x.shape], x.dtype))
+            _, later, sums, states = tf.while_loop(
+                lambda i, *_: i < stop, chunk, carried, parallel_iterations=1
+            )
+            return place + 1, later, sums, kept.write(place, states if keep_all else x)
+
+        carried = (0, x, tf.zeros([4, x.shape[0]], tf.float64), kept)
+        return tf.while_loop(
+            lambda place, *_: first + place * span < end, group, carried, parallel_iterations=1
+        )
+
+    def _reverse(self, groups: tf.Tensor, carried: Any, through: Any) -> Any:
+        return tuple(
+            tf.while_loop(
+                lambda place, *_: place >= 0,
+                lambda place, *carried: (place - 1, *through(place, carried)),
+                (groups - 1, *carried),
+                parallel_iterations=1,
+            )[1:]
+        )
+
+    def _results(self, x: tf.Tensor, sums: tf.Tensor, gradient: tf.Tensor) -> Any:
+        by_row = {
+            "states": x,
+            "tally": tf.transpose(sums),
+            "local": self.local(x, self.weights, self.k),
+        }
+        return by_row, {"gradient": wide(gradient), "time": tf.reduce_sum(sums[0])}
+
+    def stored(self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
+        self.seed, self.weights, self.k = seed, weights, k
+        groups, end, sums, kept = self._advance(x, 0, self.chunks, 1, keep_all=True)
+
+        def through(index: tf.Tensor, carried: Any) -> Any:
+            return self.backward(carried, kept.read(index), *self._inputs(index, x.shape[0]))
+
+        carried = self._reverse(groups, (tf.zeros_like(x), tf.zeros_like(weights)), through)
+        return self._results(end, sums, carried[1])
+
+    def checkpointed(self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
+        self.seed, self.weights, self.k = seed, weights, k
+        levels = max(1, math.ceil(math.log(self.chunks, _MOST_CHECKPOINTS)))
+        radix = math.ceil(self.chunks ** (1 / levels) + 1e-9)
+
+        def solve(x: tf.Tensor, first: Any, level: int, carried: Any) -> Any:
+            """Backward through radix^level chunks from the state at their start."""
+            if level == 0:
+                inputs = self._inputs(first, x.shape[0])
+                return None, None, self.backward(carried, self.forward(x, *inputs)[2], *inputs)
+            span = radix ** (level - 1)
+            groups, end, sums, kept = self._advance(x, first, radix * span, span, keep_all=False)
+
+            def through(place: tf.Tensor, carried: Any) -> Any:
+                return solve(kept.read(place), first + place * span, level - 1, carried)[2]
+
+            return end, sums, self._reverse(groups, carried, through)
+
+        end, sums, carried = solve(x, 0, levels, (tf.zeros_like(x), tf.zeros_like(weights)))
+        return self._results(end, sums, carried[1])

@@ -1,0 +1,223 @@
+"""The learned process at one k."""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy import sparse
+
+from ldstop_tf import resolvent
+from ldstop_tf.atomic import PathLike
+from ldstop_tf.errors import InputError
+from ldstop_tf.inputs import options, values
+from ldstop_tf.results.occupation import Occupation
+from ldstop_tf.results.point import Point
+from ldstop_tf.results.program import Program, save_module
+from ldstop_tf.tracing import traced
+
+EXPORT_VERSION = 1
+_VIEWS = {
+    "drift": "a Diffusion",
+    "transition_matrix": "a MarkovChain",
+    "rate_matrix": "a JumpProcess",
+    "moves": "a local rule",
+}
+
+
+class Trajectories(dict[str, np.ndarray]):
+    """Simulated paths, by key or by attribute.
+
+    Attributes:
+        states: `[trajectories, steps + 1, *state]`; for a matrix, positions in `process.states`.
+        times: `[trajectories, steps + 1]`, when each state was entered.
+        observable: `[trajectories]`, the time average A_T of each path.
+    """
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in self:
+            raise AttributeError(f"Trajectories have {', '.join(self)}, not {name}.")
+        return self[name]
+
+
+class Driven:
+    """The process under which the value `a` is typical. Get it from `result.driven(k)`.
+
+    Attributes:
+        k: Its k.
+        a: The mean of its observable.
+        states: The labels of its states, where they have any.
+    """
+
+    def __init__(self, program: Program, point: Point, states: Sequence[Any] | None) -> None:
+        if not point.walkers.size:
+            raise InputError(f"There is no driven process at k = {point.k:g}. {point.reason}")
+        self._program, self._point, self.states = program, point, states
+        self.k, self.a = point.k, point.a
+        self._shape = point.walkers.shape[1:]
+        self._dtype = np.int32 if point.walkers.dtype.kind == "i" else np.float64
+
+    def __repr__(self) -> str:
+        return f"Driven(k={self.k:g}, a={self.a:.6g})"
+
+    def _call(self, name: str, x: Any, *more: Any) -> Any:
+        if not hasattr(self._program.module, name):
+            offered = [view for view in _VIEWS if hasattr(self._program.module, view)]
+            raise InputError(
+                f"`{name}` is for {_VIEWS[name]}. This process has "
+                f"{', '.join(f'`{view}`' for view in [*offered, 'simulate'])}."
+            )
+        shared = tf.constant(self._point.weights), tf.constant(self.k, tf.float64)
+        return getattr(self._program.module, name)(*shared, tf.cast(x, self._dtype), *more)
+
+    def _batch(self, name: str, x: Any) -> np.ndarray:
+        states = options.finite_array(name, x)
+        if states.shape == self._shape or (states.ndim <= 1 and np.prod(self._shape) == 1):
+            states = states.reshape(-1, *self._shape)
+        if states.shape[1:] != self._shape:
+            raise InputError(
+                f"{name} has shape {states.shape}. Give one state of shape {self._shape}, or a "
+                "batch of them."
+            )
+        return states
+
+    def simulate(
+        self, trajectories: int, horizon: float, seed: int | None = None, x0: Any = None
+    ) -> Trajectories:
+        """Run the process.
+
+        Args:
+            trajectories: How many paths.
+            horizon: Their length: a time for a diffusion, and otherwise a number of steps.
+            seed: One seed gives one set of paths.
+            x0: One starting state (a label, for a matrix), or one for each path. By default the
+                paths start from states typical of this process.
+        """
+        count = options.count("trajectories", trajectories)
+        length = options.positive("horizon", horizon) / float(
+            self._program.module.step_time.numpy()
+        )
+        size = count * (length + 1) * (np.prod(self._shape) + 2)
+        options.within_limit("The size of the paths", size, "Simulate fewer or shorter ones.")
+        random = np.random.default_rng(
+            secrets.randbits(63) if seed is None else options.count("seed", seed, 0)
+        )
+        if x0 is None:
+            starts = random.permutation(self._point.walkers)
+        elif self.states is not None:
+            many = isinstance(x0, list | np.ndarray) and np.ndim(x0) > 0
+            starts = np.array([values.locate_state(self.states, x) for x in (x0 if many else [x0])])
+        else:
+            starts = self._batch("x0", x0)
+        if x0 is not None and len(starts) not in (1, count):
+            raise InputError(f"x0 holds {len(starts)} states. Give one, or {count}.")
+        pair = tf.constant(random.integers(2**31 - 1, size=2), tf.int32)
+        starts = starts[np.arange(count) % len(starts)]
+        paths = self._call("simulate", starts, tf.constant(max(1, round(length))), pair)
+        times = paths["times"].numpy()
+        observable = paths["observable"].numpy()[:, -1] / times[:, -1]
+        return Trajectories(states=paths["states"].numpy(), times=times, observable=observable)
+
+    def drift(self, x: Any) -> np.ndarray:
+        """A diffusion's whole drift, `[batch, d]`, at the states `x`."""
+        return self._call("drift", self._batch("x", x)).numpy()
+
+    def moves(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A local rule's next states, and their rates or probabilities, at the states `x`."""
+        following, weights = self._call("moves", self._batch("x", x))
+        return following.numpy(), weights.numpy()
+
+    def _matrix(self, name: str) -> sparse.csr_array:
+        entries, columns, starts = (
+            part.numpy() for part in self._call(name, self._point.walkers[:1])
+        )
+        return sparse.csr_array((entries, columns, starts), shape=(len(starts) - 1,) * 2)
+
+    def transition_matrix(self) -> sparse.csr_array:
+        """A chain's row-stochastic matrix, in the order of `states`."""
+        return self._matrix("transition_matrix")
+
+    def rate_matrix(self, generator: bool = False) -> sparse.csr_array:
+        """A jump process's rates, with a zero diagonal; or, if `generator`, rows that sum to 0."""
+        rates = self._matrix("rate_matrix")
+        return (
+            sparse.csr_array(rates - sparse.diags_array(rates.sum(axis=1))) if generator else rates
+        )
+
+    def occupation(self) -> Occupation:
+        """The stationary probability of each state of a matrix process."""
+        if self.states is None:
+            raise InputError(
+                "`occupation` is for a matrix process. Use `simulate` to sample states."
+            )
+        timed = hasattr(self._program.module, "rate_matrix")
+        matrix = self.rate_matrix() if timed else self.transition_matrix()
+        rates = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+        return Occupation(
+            self.states, resolvent.stationary(rates, resolvent.method_for(rates)).probabilities
+        )
+
+    def export(self, path: PathLike) -> None:
+        """Write a SavedModel that plain TensorFlow runs. An earlier export there is replaced.
+
+        `tf.saved_model.load(path).simulate(x0, steps, seed)` takes a batch of states, an int32 and
+        an int32 pair, and returns `"states"` `[batch, steps + 1, ...]` and their `"times"`.
+        The model also has `k`, `a`, `typical_states` (a batch to start from) and `format_version`.
+        """
+        self._program.require_portable()
+        target = Path(path).expanduser().absolute()
+        taken = target.is_file() or (target.is_dir() and any(target.iterdir()))
+        if taken and not (target / "saved_model.pb").exists():
+            raise InputError(f"'{target}' exists and is not an export. Choose another path.")
+        module, signature = self._exported()
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=target.parent, prefix=f".{target.name}.") as work:
+                save_module(module, os.path.join(work, "new"), signature)
+                _move_in(Path(work) / "new", target)
+        except (OSError, tf.errors.OpError) as error:
+            raise OSError(
+                f"Cannot write '{target}' ({error}). Check that the disk has room and the "
+                "directory is writable."
+            ) from error
+
+    def _exported(self) -> tuple[tf.Module, Any]:
+        module = tf.Module()
+        module.captured = list(self._program.module.captured)
+        facts = {
+            "k": self.k,
+            "a": self.a,
+            "typical_states": self._point.walkers[:256].astype(self._dtype),
+        }
+        for name, value in {**facts, "format_version": EXPORT_VERSION}.items():
+            setattr(module, name, tf.Variable(np.asarray(value), trainable=False))
+
+        def simulate(x0: tf.Tensor, steps: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
+            paths = self._call("simulate", x0, steps, seed)
+            return {"states": paths["states"], "times": paths["times"]}
+
+        module.simulate = traced(simulate)
+        rest = tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32)
+        others = [np.int64] if self._dtype == np.int32 else [np.float32]
+        traces = [
+            module.simulate.get_concrete_function(tf.TensorSpec([None, *self._shape], dtype), *rest)
+            for dtype in (self._dtype, *others)
+        ]
+        return module, traces[0]
+
+
+def _move_in(new: Path, target: Path) -> None:
+    """Replace the SavedModel's own files, and leave whatever else is in `target`."""
+    if not target.exists():
+        new.rename(target)
+        return
+    for part in new.iterdir():
+        if part.is_dir():
+            shutil.copytree(part, target / part.name, dirs_exist_ok=True, copy_function=os.replace)
+        else:
+            part.replace(target / part.name)

@@ -1,0 +1,152 @@
+"""The driven processes of one problem as TensorFlow functions of the weights and k.
+
+A result stores them as a SavedModel, so it needs none of the user's code to run them again.
+"""
+
+from __future__ import annotations
+
+import io
+import tempfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import tensorflow as tf
+
+from ldstop_tf.errors import InputError, StorageWarning
+from ldstop_tf.inputs.messages import warn_at_caller
+from ldstop_tf.tracing import traced
+
+if TYPE_CHECKING:
+    from ldstop_tf.simulators.base import Simulator
+
+_PYTHON_CALLS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
+
+
+class Program:
+    """`module` has `simulate(weights, k, x0, steps, seed)`, and each view `(weights, k, x)`."""
+
+    def __init__(self, simulator: Simulator | None) -> None:
+        self._simulator = simulator
+        self._module: Any = None
+        self._bytes: bytes | None = None
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        """The inverse of `to_bytes`. The SavedModel is loaded when it is first used."""
+        program = cls(None)
+        program._bytes = data
+        return program
+
+    def capture(self) -> None:
+        """Trace now what calls the user's functions, whose parameters may change later."""
+        if self._simulator is not None and self._simulator.calls_user_code:
+            _ = self.module
+
+    @property
+    def module(self) -> Any:
+        if self._module is None:
+            self._module = _trace(self._simulator) if self._simulator else _load(self._bytes or b"")
+        return self._module
+
+    def require_portable(self) -> None:
+        """Raise if the functions call back into Python."""
+        if self._simulator is None:
+            return
+        graph = self.module.simulate.get_concrete_function().graph.as_graph_def()
+        nodes = [
+            *graph.node,
+            *(n for function in graph.library.function for n in function.node_def),
+        ]
+        if any(node.op in _PYTHON_CALLS for node in nodes):
+            raise InputError(
+                "The process calls Python (tf.numpy_function or tf.py_function), which a "
+                "SavedModel cannot hold. Write it in TensorFlow operations."
+            )
+
+    def to_bytes(self) -> bytes | None:
+        """A zipped SavedModel; None, with a warning, if there can be none."""
+        if self._bytes is None:
+            try:
+                self.require_portable()
+            except InputError as error:
+                warn_at_caller(f"Saved without the driven processes. {error}", StorageWarning)
+                return None
+            buffer = io.BytesIO()
+            with tempfile.TemporaryDirectory() as folder:
+                save_module(self.module, folder)
+                with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                    for path in sorted(Path(folder).rglob("*")):
+                        archive.write(path, path.relative_to(folder))
+            self._bytes = buffer.getvalue()
+        return self._bytes
+
+
+def save_module(module: tf.Module, folder: str, signatures: Any = None) -> None:
+    options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
+    tf.saved_model.save(module, folder, signatures or {}, options)
+
+
+def _load(data: bytes) -> Any:
+    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
+        archive.extractall(folder)
+        return tf.saved_model.load(folder)
+
+
+def _trace(simulator: Simulator) -> tf.Module:
+    space, control, module = simulator.space, simulator.control, tf.Module()
+    outer = tf.int32 if space.kind == "listed" else tf.float64
+    shared = [
+        tf.TensorSpec([len(control.get_flat())], tf.float64),
+        tf.TensorSpec([], tf.float64),
+        tf.TensorSpec([None, *space.shape], outer),
+    ]
+    module.captured = []  # variables of the user's process
+
+    def add(name: str, function: Callable[..., Any], *more: tf.TensorSpec) -> None:
+        def call(weights: tf.Tensor, k: tf.Tensor, x: tf.Tensor, *rest: tf.Tensor) -> Any:
+            with control.holding(weights):
+                results = function(k, tf.cast(x, space.dtype), *rest)
+            return tf.nest.map_structure(
+                lambda r: tf.cast(r, tf.float64) if r.dtype.is_floating else r, results
+            )
+
+        graph = traced(call, input_signature=[*shared, *more])
+        module.captured += list(graph.get_concrete_function().variables)
+        setattr(module, name, graph)
+
+    def simulate(k: tf.Tensor, x0: tf.Tensor, steps: tf.Tensor, seed: tf.Tensor) -> Any:
+        controlled, batch = simulator.at(k), tf.shape(x0)[0]
+        seeds = tf.random.stateless_uniform([steps, 2], seed, 0, 2**31 - 1, tf.int32)
+
+        def step(t: tf.Tensor, now: Any, stored: Any) -> Any:
+            x, time, observable = now
+            move = controlled.generate(x, simulator.noise(seeds[t], 1, batch)[0])
+            time += tf.cast(move.time, tf.float64)
+            observable += tf.cast(move.observable, tf.float64)
+            later = [
+                tf.ensure_shape(new, old.shape)
+                for new, old in zip((move.state, time, observable), now, strict=True)
+            ]
+            return (
+                t + 1,
+                later,
+                [array.write(t + 1, part) for array, part in zip(stored, later, strict=True)],
+            )
+
+        first = [x0, tf.zeros([batch], tf.float64), tf.zeros([batch], tf.float64)]
+        stored = [
+            tf.TensorArray(part.dtype, steps + 1, element_shape=part.shape).write(0, part)
+            for part in first
+        ]
+        stored = tf.while_loop(lambda t, *_: t < steps, step, (0, first, stored))[2]
+        paths = [array.stack() for array in stored]
+        paths = [tf.transpose(path, [1, 0, *range(2, path.shape.rank)]) for path in paths]
+        return dict(zip(("states", "times", "observable"), paths, strict=True))
+
+    add("simulate", simulate, tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32))
+    for name, view in simulator.views().items():
+        add(name, view)
+    module.step_time = tf.Variable(simulator.step_time, dtype=tf.float64, trainable=False)
+    return module

@@ -1,0 +1,129 @@
+"""Running kernels: traced, in chunks of rows, across replicas, and with XLA where it works."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf.errors import CompilationWarning
+from ldstop_tf.inputs.messages import warn_at_caller
+from ldstop_tf.tracing import traced
+
+WORKING_NUMBERS = 2**24  # in the arrays of one chunk of rows, on one replica
+
+Arrays = dict[str, np.ndarray]
+Compile = Callable[[Callable[..., Any]], Callable[..., Any]]
+# Given `compiled`, makes a pure function (rows, seed, *shared) -> (results by row, sums).
+Build = Callable[[Compile], Callable[..., tuple[dict[str, tf.Tensor], dict[str, tf.Tensor]]]]
+
+_COMPILER_ERRORS = (
+    tf.errors.InvalidArgumentError,
+    tf.errors.UnimplementedError,
+    tf.errors.NotFoundError,
+    tf.errors.InternalError,
+)
+
+
+class Runtime:
+    """Kernels read no variables, and every worker gets all their results.
+
+    So each worker runs the same host code on the same numbers, and stays in step.
+    """
+
+    def __init__(self, strategy: tf.distribute.Strategy | None, jit: bool) -> None:
+        self.strategy, self.jit = strategy, jit
+        self.replicas = 1 if strategy is None else strategy.num_replicas_in_sync
+        self._kernels: dict[Hashable, Kernel] = {}
+
+    def kernel(self, name: Hashable, build: Build, rows: int, footprint: int) -> "Kernel":
+        """The kernel of this name for about `rows` rows, made the first time it is asked for."""
+        most = max(1, WORKING_NUMBERS // footprint)
+        chunks = -(-rows // (most * self.replicas))
+        size = -(-rows // (chunks * self.replicas))
+        if (name, size) not in self._kernels:
+            self._kernels[name, size] = Kernel(self, build, size)
+        return self._kernels[name, size]
+
+    @property
+    def traces(self) -> int:
+        """The most times that any one kernel has been traced."""
+        return max((kernel.traces for kernel in self._kernels.values()), default=0)
+
+
+class Kernel:
+    """One traced function, applied to any number of rows in chunks of one size."""
+
+    def __init__(self, runtime: Runtime, build: Build, size: int) -> None:
+        self.runtime, self._build, self._size = runtime, build, size
+        self._function: Any = None
+        self._proven = False
+        self.traces = 0
+
+    def __call__(self, rows: Any, seed: Any, *shared: Any) -> tuple[Arrays, Arrays]:
+        """The last chunk is filled up with copies, which count in the sums but are not returned."""
+        count, width = len(tf.nest.flatten(rows)[0]), self._size * self.runtime.replicas
+        random = np.random.default_rng(seed)
+        constants = [tf.constant(np.asarray(value)) for value in shared]
+        parts = []
+        for start in range(0, count, width):
+            index = np.arange(start, start + width) % count
+            chunk = tf.nest.map_structure(lambda array, index=index: array[index], rows)
+            seeds = random.integers(2**31 - 1, size=(self.runtime.replicas, 2), dtype=np.int32)
+            tensors = tf.nest.map_structure(tf.constant, (chunk, seeds))
+            parts.append(self._run(*tensors, *constants))
+        by_row, sums = zip(*parts, strict=True)
+        return (
+            {name: np.concatenate([p[name].numpy() for p in by_row])[:count] for name in by_row[0]},
+            {name: np.sum([p[name].numpy() for p in sums], axis=0) for name in sums[0]},
+        )
+
+    def _run(self, *arguments: Any) -> Any:
+        if self._function is None:
+            self._function = self._trace(self.runtime.jit, arguments)
+        if self._proven or not self.runtime.jit:
+            return self._function(*arguments)
+        try:
+            results = self._function(*arguments)
+        except _COMPILER_ERRORS as error:
+            self._function = self._trace(False, arguments)
+            results = self._function(*arguments)
+            self.runtime.jit = False
+            cause = error.message.strip().splitlines()
+            detail = next((line for line in cause if "unsupported" in line.lower()), cause[0])
+            warn_at_caller(
+                "One of your functions would not compile with XLA, so the run goes on without it, "
+                "more slowly. Use only TensorFlow's numerical operations, or pass "
+                f"jit_compile=False to `compile`. XLA said: {detail[:300]}",
+                CompilationWarning,
+            )
+        self._proven = True
+        return results
+
+    def _trace(self, jit: bool, arguments: Any) -> Any:
+        self.traces += 1
+        function = self._build(lambda inner: traced(inner, jit_compile=jit))
+        strategy: Any = self.runtime.strategy
+        size = self._size
+
+        def alone(rows: Any, seeds: tf.Tensor, *shared: tf.Tensor) -> Any:
+            return function(rows, seeds[0], *shared)
+
+        def on_replica(rows: Any, seeds: tf.Tensor, *shared: tf.Tensor) -> Any:
+            context = tf.distribute.get_replica_context()
+            place = context.replica_id_in_sync_group
+            own = tf.nest.map_structure(
+                lambda array: tf.reshape(array, [-1, size, *array.shape[1:]])[place], rows
+            )
+            return function(own, seeds[place], *shared)
+
+        def distributed(*arguments: Any) -> Any:
+            by_row, sums = strategy.run(
+                tf.autograph.experimental.do_not_convert(on_replica), arguments
+            )
+            return (
+                {name: strategy.gather(by_row[name], 0) for name in sorted(by_row)},
+                {name: strategy.reduce("SUM", sums[name], None) for name in sorted(sums)},
+            )
+
+        return traced(alone if strategy is None else distributed).get_concrete_function(*arguments)

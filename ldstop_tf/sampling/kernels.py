@@ -1,0 +1,181 @@
+"""The traced functions that move walkers and evaluate the local SCGF.
+
+Noise is drawn outside the compiled loops, in chunks: XLA makes random numbers slowly.
+"""
+
+from typing import Any
+
+import tensorflow as tf
+
+from ldstop_tf.runtime import Build, Compile
+from ldstop_tf.simulators.base import Simulator
+
+
+def where_rows(condition: tf.Tensor, chosen: tf.Tensor, other: tf.Tensor) -> tf.Tensor:
+    """`chosen` in the rows where `condition` holds."""
+    mask = tf.reshape(condition, [-1] + [1] * (other.shape.rank - 1))
+    return tf.ensure_shape(tf.where(mask, chosen, other), other.shape)
+
+
+def wide(value: tf.Tensor) -> tf.Tensor:
+    """Sums are kept in float64, whatever the simulation's precision."""
+    return tf.cast(value, tf.float64)
+
+
+def snapshots(simulator: Simulator, count: int) -> Build:
+    """`count` states of each walker, about `stride` steps apart."""
+
+    def build(compiled: Compile) -> Any:
+        @compiled
+        def advance(
+            x: tf.Tensor, noise: tf.Tensor, left: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
+        ) -> tf.Tensor:
+            steps = tf.minimum(tf.reduce_max(left), simulator.chunk)
+            with simulator.control.holding(weights):
+                controlled = simulator.at(k)
+                if simulator.independent:
+                    return controlled.step(x, noise[0])
+                return tf.while_loop(
+                    lambda t, x: t < steps,
+                    lambda t, x: (t + 1, where_rows(t < left, controlled.step(x, noise[t]), x)),
+                    (0, x),
+                )[1]
+
+        def run(
+            x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor, stride: tf.Tensor
+        ) -> Any:
+            batch, chunk = x.shape[0], simulator.chunk
+            # Unequal numbers of steps keep the snapshots of a periodic chain out of phase.
+            least = tf.maximum(stride - stride // 4 - 1, 1)
+            lengths = tf.random.stateless_uniform(
+                [count, batch], seed - 1, least, stride + 1, tf.int32
+            )
+
+            def snapshot(x: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
+                def leg(done: tf.Tensor, x: tf.Tensor) -> Any:
+                    noise = simulator.noise(seed + tf.stack([index, done]), chunk, batch)
+                    return done + chunk, advance(x, noise, lengths[index] - done, weights, k)
+
+                return tf.while_loop(
+                    lambda done, x: done < stride, leg, (0, x), parallel_iterations=2
+                )[1]
+
+            states = tf.scan(snapshot, tf.range(count), x, parallel_iterations=1)
+            return {"states": tf.transpose(states, [1, 0, *range(2, states.shape.rank)])}, {}
+
+        return run
+
+    return build
+
+
+def local_values(simulator: Simulator) -> Build:
+    """The local SCGF, the local observable and the weight of each state."""
+
+    def build(compiled: Compile) -> Any:
+        @compiled
+        def evaluate(x: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
+            with simulator.control.holding(weights):
+                local = simulator.at(k).local(x, simulator.terms(x))
+            return {name: wide(part) for name, part in local._asdict().items()}
+
+        return lambda x, seed, weights, k: (evaluate(x, weights, k), {})
+
+    return build
+
+
+def jacobians(simulator: Simulator) -> Build:
+    """O = ∂V/∂θ and J = ∂Λ/∂θ at each state."""
+    control = simulator.control
+
+    def build(compiled: Compile) -> Any:
+        @compiled
+        def evaluate(x: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
+            trained, fixed = weights[: control.parameters], weights[control.parameters :]
+
+            def one(row: Any) -> Any:
+                state, terms = tf.nest.map_structure(lambda part: part[None], row)
+                with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
+                    tape.watch(trained)
+                    with control.holding(tf.concat([trained, fixed], 0)):
+                        outputs = {
+                            "potential": simulator.potential(state),
+                            "scgf": simulator.at(k).local(state, terms).scgf,
+                        }
+                return {
+                    name: tape.gradient(output, trained, unconnected_gradients="zero")
+                    for name, output in outputs.items()
+                }
+
+            # The user's functions stay outside the map, which cannot vectorise every operation.
+            return tf.vectorized_map(one, (x, simulator.terms(x)), warn=False)
+
+        return lambda x, seed, weights, k: (evaluate(x, weights, k), {})
+
+    return build
+
+
+def timed_run(simulator: Simulator) -> Build:
+    """Moves every walker for the same time, and sums its log weight and its observable.
+
+    The mean of e^(log weight) grows as e^(λt), whatever the control.
+    """
+    slack = 0.0 if simulator.space.continuous_time else 1e-3  # rounding in the sum of equal steps
+
+    def build(compiled: Compile) -> Any:
+        @compiled
+        def advance(
+            x: tf.Tensor, sums: tf.Tensor, noise: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
+        ) -> Any:
+            def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Any:
+                move, left = controlled.move(x, noise[t]), sums[0]
+                time = wide(move.time)
+                arrives = time * (1 - slack) <= left
+                spent = tf.where(arrives, time, left if slack == 0 else 0 * left)
+                if simulator.has_local_scgf:
+                    local = controlled.local(x, simulator.terms(x))
+                    log_weight, observable = wide(local.scgf) * spent, wide(local.a) * spent
+                else:
+                    arrived = wide(arrives)
+                    observable = (
+                        wide(move.observable_rate) * spent + wide(move.observable_jump) * arrived
+                    )
+                    kl = wide(move.kl_rate) * spent + wide(move.kl_jump + move.martingale) * arrived
+                    log_weight = k * observable - kl
+                used = tf.where(arrives & (left - time > slack * time), time, left)
+                sums += tf.stack([-used, log_weight, observable])
+                return t + 1, where_rows(arrives, move.state, x), sums
+
+            with simulator.control.holding(weights):
+                controlled = simulator.at(k)
+                return tf.while_loop(
+                    lambda t, x, sums: (t < simulator.chunk) & tf.reduce_any(sums[0] > 0),
+                    step,
+                    (0, x, sums),
+                )[1:]
+
+        def run(
+            x: tf.Tensor,
+            seed: tf.Tensor,
+            weights: tf.Tensor,
+            k: tf.Tensor,
+            time: tf.Tensor,
+            most_steps: tf.Tensor,
+        ) -> Any:
+            batch, chunk = x.shape[0], simulator.chunk
+
+            def leg(done: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Any:
+                noise = simulator.noise(seed + tf.stack([0, done]), chunk, batch)
+                return done + chunk, *advance(x, sums, noise, weights, k)
+
+            _, x, sums = tf.while_loop(
+                lambda done, x, sums: (done < most_steps) & tf.reduce_any(sums[0] > 0),
+                leg,
+                (0, x, tf.pad(tf.fill([1, batch], time), [[0, 2], [0, 0]])),
+                parallel_iterations=1,
+            )
+            log_weight = tf.where(sums[0] > 0, wide(float("nan")), sums[1])
+            return {"states": x, "log_weight": log_weight, "observable": sums[2]}, {}
+
+        return run
+
+    return build

@@ -1,0 +1,65 @@
+"""Looking for long-lived basins that the walkers never visit.
+
+A basin where the observable is larger sets λ(k) for k > 0, however rarely it is entered.
+"""
+
+import numpy as np
+
+from ldstop_tf.results.point import Point
+from ldstop_tf.sampling.walkers import Sample, Walkers
+
+OTHER_BASIN = "The process has another long-lived basin"
+_ROUNDS = (1, 1, 2, 4, 8, 16, 16)
+_APART = 2.5  # standard deviations of the local observable
+_LEAST_SCOUTS = 2
+
+
+def hidden_basins(walkers: Walkers, weights: np.ndarray, typical: Sample) -> list[list[float]]:
+    """For basins below and above the typical value: the observable there, and the escape rate."""
+    home, stride = walkers.states, walkers.stride
+    far = walkers.simulator.scattered(home, np.random.default_rng(walkers.next_seed()))
+    if far is None or not walkers.mixed:
+        return []
+    walkers.adopt(far, stride)
+    try:
+        return _follow(walkers, weights, typical)
+    finally:
+        walkers.states, walkers.mixed = home, True
+
+
+@np.errstate(all="ignore")
+def _follow(walkers: Walkers, weights: np.ndarray, typical: Sample) -> list[list[float]]:
+    centre = typical.mean(typical.a)
+    margin = _APART * np.sqrt(typical.variance(typical.a)) + 1e-6 * abs(centre)
+    later = np.zeros(walkers.count)
+    for rounds in _ROUNDS:
+        samples = [walkers.sample(weights, 0.0, adapt=False) for _ in range(rounds)]
+        time = sum(sample.weight.sum(axis=1) for sample in samples)
+        total = sum((sample.weight * sample.a).sum(axis=1) for sample in samples)
+        earlier, later = later, total / time - centre
+        if not np.sum(np.isfinite(later) & (np.abs(later) > margin)) >= _LEAST_SCOUTS:
+            return []
+    basins = []
+    for side in (-1, 1):
+        were_away = np.isfinite(later) & (side * earlier > margin)
+        stayed = were_away & (side * later > margin)
+        # Scouts that are still on their way back have found no basin.
+        if stayed.sum() >= _LEAST_SCOUTS and np.median(later[stayed] / earlier[stayed]) > 0.95:
+            duration = np.median(time[stayed]) * walkers.stride
+            escape = np.log(were_away.sum() / stayed.sum()) / duration
+            basins.append([float(centre + np.median(later[stayed])), float(escape)])
+    return basins
+
+
+def missed_basin(point: Point, typical_value: float, basins: list[list[float]]) -> str:
+    """Cause and remedy if staying in one of `basins` would beat this estimate, else `""`."""
+    for value, escape in basins:
+        found = abs(point.a - value) < abs(point.a - typical_value)
+        better = point.k * value - escape > point.scgf + 4 * point.scgf_err
+        if point.k == 0 or (better and not found):
+            return (
+                f"{OTHER_BASIN}, where the observable is about "
+                f"{value:.4g}, which the walkers do not reach. Fit again with x0 there, and take "
+                "the larger λ; or list the states in a matrix."
+            )
+    return ""

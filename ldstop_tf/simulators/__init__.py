@@ -1,0 +1,1 @@
+"""Simulators: a process, an observable and a control together, as TensorFlow operations."""

@@ -1,0 +1,74 @@
+"""Random choices among moves, by inverse CDF on uniforms drawn beforehand."""
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf.simulators.base import Move
+
+_ONE_LEVEL = 12  # a cumulative sum is slow, so longer rows are searched by blocks
+
+
+def uniforms(seed: tf.Tensor, steps: Any, batch: Any, timed: bool, dtype: str) -> tf.Tensor:
+    """For each step and walker, a uniform for the choice, and if `timed` one for the wait."""
+    return tf.random.stateless_uniform([steps, batch, 1 + timed], seed, dtype=dtype)
+
+
+def choose(weights: tf.Tensor, uniform: tf.Tensor) -> tf.Tensor:
+    """An index in each row, in proportion to `weights`; never one of weight zero."""
+    moves = weights.shape[1]
+    if moves <= _ONE_LEVEL:
+        return _search(weights, uniform)[0]
+    width = 2 ** math.ceil(math.log2(moves) / 2)
+    padded = tf.pad(weights, [[0, 0], [0, -moves % width]])
+    blocks = tf.reshape(padded, [-1, padded.shape[1] // width, width])
+    block, rest = _search(tf.reduce_sum(blocks, axis=2), uniform)
+    inside = _search(tf.gather(blocks, block, batch_dims=1), rest)[0]
+    return tf.minimum(block * width + inside, moves - 1)
+
+
+def _search(weights: tf.Tensor, uniform: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The index, and where in its share the uniform fell."""
+    size = weights.shape[1]
+    cumulative = tf.matmul(weights, tf.constant(np.triu(np.ones((size, size))), weights.dtype))
+    below_one = 1 - 32 * float(np.finfo(weights.dtype.as_numpy_dtype).eps)
+    target = tf.clip_by_value(uniform, 0, below_one) * cumulative[:, -1]
+    reached = (cumulative > target[:, None]) & (weights > 0)
+    index = tf.reduce_min(tf.where(reached, tf.range(size), size - 1), axis=1)
+    return index, 1 - (pick(cumulative, index) - target) / pick(weights, index)
+
+
+def pick(values: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
+    """One entry of each row."""
+    return tf.gather(values, index, batch_dims=1)
+
+
+def chain_move(
+    state: tf.Tensor, log_prob: tf.Tensor, log_ratio: tf.Tensor, observable: tf.Tensor
+) -> Move:
+    """A step in discrete time. The direct gradient of its KL has zero mean, and is left out."""
+    zero = tf.zeros_like(observable)
+    return Move(
+        state, zero + 1, zero, tf.stop_gradient(log_ratio), zero, observable, zero, log_prob
+    )
+
+
+def jump_move(
+    state: tf.Tensor,
+    log_prob: tf.Tensor,
+    log_ratio: tf.Tensor,
+    escape: tuple[tf.Tensor, tf.Tensor],
+    observable: tuple[tf.Tensor, tf.Tensor],
+    uniform: tf.Tensor,
+) -> Move:
+    """A wait, differentiable in the escape rate, and then a jump.
+
+    `escape` is the original rate and the controlled one; `observable` is f and g.
+    """
+    original, controlled = escape
+    wait = -tf.math.log1p(-uniform) / controlled
+    kl_jump = log_ratio - (log_prob - tf.stop_gradient(log_prob))
+    f, g = observable
+    return Move(state, wait, original - controlled, kl_jump, f, g, tf.zeros_like(wait), log_prob)

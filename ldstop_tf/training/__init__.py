@@ -1,0 +1,1 @@
+"""The trainer, and the sweeps over k that it runs."""

@@ -1,0 +1,82 @@
+"""Checks on what users pass to the trainer."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from ldstop_tf.callbacks import Checkpoint
+from ldstop_tf.controls import Control
+from ldstop_tf.errors import InputError
+from ldstop_tf.inputs import options
+from ldstop_tf.observable import Observable
+from ldstop_tf.processes.base import Process
+from ldstop_tf.results.point import Point
+from ldstop_tf.results.result import Result
+from ldstop_tf.schedules import Grid
+
+
+def require_parts(process: Any, observable: Any, control: Any) -> None:
+    """Raise unless each is an instance of its class."""
+    if not isinstance(process, Process):
+        raise TypeError(
+            f"process must be an ldstop_tf process, not {_name(process)}. Wrap it: "
+            "ld.MarkovChain(matrix), ld.MarkovChain.random_walk(graph) or ld.IID(distribution)."
+        )
+    if not (observable is None or isinstance(observable, Observable)):
+        raise TypeError(
+            f"observable must be an ld.Observable, not {_name(observable)}. Wrap it: "
+            "ld.Observable(f=...) or ld.Observable(g=...)."
+        )
+    if not (control is None or isinstance(control, Control)):
+        raise TypeError(
+            f"control must be an instance from ld.controls, not {_name(control)}. Wrap a Keras "
+            "model as ld.controls.Potential(model) or ld.controls.Drift(model)."
+        )
+
+
+def _name(value: Any) -> str:
+    return f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+
+
+def precision(dtype: Any) -> str:
+    """The name of a floating-point type."""
+    name = dtype if isinstance(dtype, str) else tf.as_dtype(dtype).name
+    return options.one_of("dtype", name, ["float64", "float32"])
+
+
+def describe_optimizer(optimizer: keras.Optimizer | None) -> dict[str, Any] | None:
+    """Its class and the options that are set, as plain values."""
+    if optimizer is None:
+        return None
+    config = optimizer.get_config()
+    kept = {name: value for name, value in config.items() if value is not None and name != "name"}
+    return json.loads(json.dumps({"class": type(optimizer).__name__, **kept}, default=str))
+
+
+def points_to_refine(result: Any, k: Any, problem: dict[str, Any]) -> list[Point]:
+    """The points asked for, of a result that must belong to `problem`."""
+    if not isinstance(result, Result):
+        raise TypeError(f"refine takes the Result that `fit` returned, not {_name(result)}.")
+    differing = [name for name in problem if result.problem.get(name) != problem[name]]
+    if differing:
+        raise InputError(
+            f"This result comes from another {' and '.join(differing)}. Refine it with a trainer "
+            "that is made and compiled as the one that fitted it."
+        )
+    if k is None:
+        return list(result.points)
+    return list({point.k: point for point in map(result.point, Grid(k).k)}.values())
+
+
+def without_checkpoints(callbacks: Any) -> Any:
+    """Raise if `refine` is given a checkpoint, which would hold nothing."""
+    given = callbacks if isinstance(callbacks, Sequence) else [callbacks]
+    if any(isinstance(callback, Checkpoint) for callback in given):
+        raise InputError(
+            "Checkpoint works with `fit` only. Refine a few k at a time, save each result, and "
+            "join them with Result.merge."
+        )
+    return callbacks

@@ -1,0 +1,99 @@
+"""Calling the callbacks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+
+from ldstop_tf.callbacks import Checkpoint, ProgressBar
+from ldstop_tf.inputs import options
+from ldstop_tf.results.point import Point
+
+_STARTS_ANEW = (keras.callbacks.EarlyStopping, keras.callbacks.ReduceLROnPlateau)
+_COUNTERS = ("wait", "best", "best_epoch", "best_weights", "stopped_epoch", "cooldown_counter")
+_RESULT_LOGS = ("k", "scgf", "scgf_err", "a", "a_err", "rate", "rate_err", "status")
+
+
+class Hooks:
+    """To Keras's callbacks the sweep is one training; to those that watch the loss, each k is."""
+
+    def __init__(self, trainer: Any, callbacks: Any, verbose: Any, params: dict[str, Any]) -> None:
+        given = [] if callbacks is None else callbacks
+        given = list(given) if isinstance(given, Sequence) else [given]
+        for callback in given:
+            if not isinstance(callback, keras.callbacks.Callback):
+                raise TypeError(
+                    f"callbacks must be Keras 3 or ld.callbacks objects, not {callback!r}."
+                )
+        verbose = options.one_of("verbose", verbose, ["auto", 0, 1, 2])
+        if not any(isinstance(callback, ProgressBar) for callback in given):
+            given.append(ProgressBar(1 if verbose == "auto" else int(verbose)))
+        # A checkpoint restores before others look, and saves before they change anything.
+        self.callbacks = sorted(given, key=lambda callback: not isinstance(callback, Checkpoint))
+        self._begun: list[Any] = []
+        for callback in self.callbacks:
+            callback.set_model(trainer)
+            callback.set_params(params)
+
+    def _call(self, callbacks: Sequence[Any], hook: str, *arguments: Any) -> None:
+        for callback in callbacks:
+            if hasattr(callback, hook):
+                getattr(callback, hook)(*arguments)
+
+    def _watching(self, reported: bool) -> list[Any]:
+        return [
+            callback
+            for callback in self.callbacks
+            if reported
+            or getattr(callback, "sees_unreported_steps", False)
+            or isinstance(callback, keras.callbacks.LearningRateScheduler)
+        ]
+
+    @property
+    def _by_k(self) -> list[Any]:
+        return [callback for callback in self.callbacks if isinstance(callback, _STARTS_ANEW)]
+
+    def sweep_begin(self) -> None:
+        for callback in self.callbacks:
+            callback.on_train_begin({})
+            self._begun.append(callback)
+            self._call([callback], "on_sweep_begin", {})
+
+    def sweep_end(self) -> None:
+        self._call(self._begun, "on_sweep_end", {})
+        self._call([c for c in self._begun if c not in self._by_k], "on_train_end", {})
+
+    def k_begin(self, k: float) -> None:
+        self._call(self.callbacks, "on_k_begin", k, {"k": k})
+
+    def k_end(self, point: Point) -> None:
+        logs = {name: getattr(point, name) for name in _RESULT_LOGS}
+        self._call(self.callbacks, "on_k_end", point.k, logs)
+
+    def epochs_begin(self) -> None:
+        for callback in self._by_k:
+            callback.best = None
+            callback.on_train_begin({})
+
+    def epochs_end(self) -> None:
+        self._call(self._by_k, "on_train_end", {})
+
+    def epoch_begin(self, epoch: int, k: float, reported: bool) -> None:
+        self._call(self._watching(reported), "on_epoch_begin", epoch, {"k": k})
+        self._call(self._watching(reported), "on_train_batch_begin", 0, {"k": k})
+
+    def epoch_end(self, epoch: int, logs: dict[str, Any], reported: bool) -> None:
+        self._call(self._watching(reported), "on_train_batch_end", 0, logs)
+        self._call(self._watching(reported), "on_epoch_end", epoch, logs)
+
+    def state(self) -> list[dict[str, Any]]:
+        """The counters of the callbacks that steer training."""
+        return [
+            {name: getattr(callback, name) for name in _COUNTERS if hasattr(callback, name)}
+            for callback in self._by_k
+        ]
+
+    def restore(self, state: list[dict[str, Any]]) -> None:
+        for callback, counters in zip(self._by_k, state, strict=False):
+            for name, value in counters.items():
+                setattr(callback, name, value)

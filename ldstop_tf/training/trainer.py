@@ -1,0 +1,358 @@
+"""The trainer."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf import gradients, schedules
+from ldstop_tf.controls import Control
+from ldstop_tf.controls.base import split_like
+from ldstop_tf.errors import InputError, InputWarning
+from ldstop_tf.inputs import options
+from ldstop_tf.inputs.messages import warn_at_caller
+from ldstop_tf.observable import Observable
+from ldstop_tf.processes.base import Process
+from ldstop_tf.results.program import Program
+from ldstop_tf.results.result import Result
+from ldstop_tf.runtime import Runtime
+from ldstop_tf.settings import Settings
+from ldstop_tf.training import arguments, replicas, verdict
+from ldstop_tf.training.concurrent import ConcurrentSweep
+from ldstop_tf.training.hooks import Hooks
+from ldstop_tf.training.refinement import Refinement
+from ldstop_tf.training.sequential import SequentialSweep
+from ldstop_tf.training.sweep import Sweep
+from ldstop_tf.training.updates import Updates, read_optimizer
+from ldstop_tf.version import __version__
+
+
+class LDSTOPTrainer:
+    """Learns the driven process at each k, and from it λ(k) and I(a).
+
+    Made inside a `tf.distribute` strategy's scope, it splits the walkers across the replicas.
+
+    Args:
+        process: The process.
+        observable: The time average to study. For IID variables it may be left out.
+        control: A model from `ld.controls`, or your own. By default one that suits the process
+            and the gradient.
+        seed: One seed gives one result. By default a new one, kept in `result.settings`.
+        dtype: `"float32"` simulates in single precision; sums and solves stay in double. Matrix
+            processes are always simulated in double.
+
+    Attributes:
+        result: The points finished so far, also after Ctrl-C or an error.
+        stop_training: A callback sets it to end the current k.
+        stop_sweep: A callback sets it to end the sweep.
+        is_chief: Whether this worker is the one that writes files.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        observable: Observable | None = None,
+        control: Control | None = None,
+        seed: int | None = None,
+        *,
+        dtype: Any = "float64",
+    ) -> None:
+        arguments.require_parts(process, observable, control)
+        self.process, self.observable = process, observable
+        self.precision = arguments.precision(dtype)
+        self.strategy = tf.distribute.get_strategy() if tf.distribute.has_strategy() else None
+        self.is_chief = replicas.is_chief(self.strategy)
+        self.seed_was_given = seed is not None
+        self.seed = (
+            replicas.new_seed(self.strategy) if seed is None else options.count("seed", seed, 0)
+        )
+        self.result: Result | None = None
+        self.stop_training = self.stop_sweep = self.refused_update = False
+        self.sweep: Sweep | None = None
+        self._given_control = control
+        self._simulator = process.simulator(observable, self.precision)
+        self._behaviour = self._simulator.fingerprint()
+        self._is_attached = False
+        self._updates: Updates | None = None
+        self._weights_before = self._weights_after = np.zeros(0)
+        self._gradient: gradients.Gradient = gradients.Newton()
+        self._optimizer: keras.Optimizer | None = None
+        self._jit_compile: Any = "auto"
+        if control is not None:
+            self._attach()
+
+    def compile(
+        self, gradient: Any = "newton", optimizer: Any = None, jit_compile: Any = "auto"
+    ) -> None:
+        """Choose how the control is improved. Without this call, by Newton's method.
+
+        Args:
+            gradient: `"newton"`, `"pathwise"`, `"adjoint"`, `"score"`, `"actor_critic"`, or an
+                object from `ld.gradients`.
+            optimizer: For the paper's gradients: any Keras optimiser, or its name. It starts
+                afresh at each k. By default Adagrad with rate 0.05 and an empty accumulator.
+            jit_compile: Whether to compile with XLA; `"auto"` does where that is faster.
+        """
+        chosen = gradients.get(gradient)
+        self._jit_compile = options.one_of("jit_compile", jit_compile, ["auto", True, False])
+        if not chosen.uses_optimizer and optimizer is not None:
+            warn_at_caller(
+                "Newton's method takes no optimiser, so yours is ignored. To use it, choose one of "
+                'the paper\'s gradients, such as gradient="score".',
+                InputWarning,
+            )
+        with self._scope():
+            self._optimizer = read_optimizer(optimizer) if chosen.uses_optimizer else None
+        if self._given_control is None and chosen.uses_optimizer != self._gradient.uses_optimizer:
+            self._renew_simulator()
+        self._gradient, self._updates = chosen, None
+        self._attach()
+        chosen.check(self._simulator)
+        self._runtime = self._new_runtime()
+
+    @property
+    def control(self) -> Control:
+        """The control. After `fit` it holds the weights of the last k."""
+        self._attach()
+        return self._simulator.control
+
+    @property
+    def optimizer(self) -> keras.Optimizer:
+        """The optimiser. For Newton's method its learning rate, 1, scales the steps."""
+        return self._ready_updates().optimizer
+
+    def fit(
+        self,
+        k: Any,
+        epochs: int | None = None,
+        trajectories: int | None = None,
+        horizon: float | None = None,
+        average_last: int | None = None,
+        callbacks: Any = None,
+        verbose: Any = "auto",
+        *,
+        atol: float | None = None,
+        rtol: float | None = None,
+    ) -> Result:
+        """Sweep over k. Whatever is left out, the trainer chooses.
+
+        Each call starts again from the control's first weights, unless you have changed them.
+
+        Args:
+            k: A number, a list in any order, or a schedule from `ld.schedules`.
+            epochs: Updates at each k. Left out, each k stops when it has settled.
+            trajectories: The number of walkers.
+            horizon: The length of a path in one epoch: a time for a diffusion, steps for a chain,
+                jumps for a jump process, draws for IID variables.
+            average_last: Estimate from this many final epochs, as the paper does. Left out, the
+                estimate comes from a fresh run of the frozen control.
+            callbacks: Callbacks from `ld.callbacks` or Keras.
+            verbose: 0 is silent, 1 or `"auto"` a progress bar, 2 a line for each k.
+            atol, rtol: Aim for an error in λ of `atol + rtol * |λ|`, and mark a point that misses
+                it `"unconverged"`.
+        """
+        schedule = k if isinstance(k, schedules.Grid) else schedules.Grid(k)
+        settings = Settings.checked(
+            epochs=epochs,
+            trajectories=trajectories,
+            horizon=horizon,
+            average_last=average_last,
+            atol=atol,
+            rtol=rtol,
+        )
+        self._follow_changes()
+        simulator, updates = self._simulator, self._ready_updates()
+        self._gradient.check(simulator)
+        self._method = self._gradient.bind(simulator, self._runtime, settings, self.seed)
+        self._settings = self._describe(schedule, settings)
+        hooks = Hooks(self, callbacks, verbose, self._settings)
+        kind = ConcurrentSweep if isinstance(schedule, schedules.Concurrent) else SequentialSweep
+        least_gap = 0.0 if self._given_control is None else verdict.CHOSEN_CONTROL_GAP
+        sweep = self.sweep = kind(self, self._method, updates, schedule, least_gap)
+        sweep.hooks = hooks
+        if np.array_equal(self.control.get_flat(), self._weights_after):
+            self.control.set_flat(self._weights_before)
+        self._weights_before = self.control.get_flat()
+        updates.remember_fresh()
+        self.stop_training = self.stop_sweep = False
+        self.publish()
+        try:
+            hooks.sweep_begin()
+            sweep.run()
+        finally:
+            self._weights_after = self.control.get_flat()
+            result = self.publish()
+            updates.reset()
+            hooks.sweep_end()
+        verdict.warn_of(result.points)
+        return result
+
+    def train_step(self, k: float) -> dict[str, Any]:
+        """One epoch; returns its logs. Override it to change the update or to log more.
+
+        It runs in Python, around simulations that are compiled.
+        """
+        gradient, logs = self.compute_gradients(k)
+        self.apply_gradients(gradient)
+        return logs
+
+    def compute_gradients(self, k: float) -> tuple[list[np.ndarray], dict[str, Any]]:
+        """Simulate one epoch. Gives an array for each of `control.trainable_weights`, and the logs.
+
+        For Newton's method the arrays are minus the step.
+        """
+        if self.sweep is None:
+            raise InputError("compute_gradients is for use inside `train_step`. Call `fit`.")
+        gradient, logs = self._method.compute(float(k))
+        return split_like(gradient, self.control.trainable_weights), logs
+
+    def apply_gradients(self, gradients: list[Any]) -> None:
+        """Update the control, unless the update is not finite."""
+        self.refused_update = not self._ready_updates().apply([np.asarray(g) for g in gradients])
+
+    def refine(
+        self,
+        result: Result,
+        k: Any = None,
+        *,
+        walkers: int = 128,
+        populations: int = 16,
+        horizon: float | None = None,
+        atol: float | None = None,
+        rtol: float | None = None,
+        callbacks: Any = None,
+        verbose: Any = "auto",
+    ) -> Result:
+        """Remove the bias of a limited control, with populations that it guides.
+
+        The new result has the variational estimate as `bound`, the measured `gap`, and `ess`.
+
+        Args:
+            result: From `fit` on this problem, or loaded from a file.
+            k: The fitted values to refine and return; by default all.
+            walkers: The size of one population. The remaining bias falls with it.
+            populations: How many run independently; their spread gives the errors.
+            horizon: How long to measure, in the units of `fit`. Left out, until the standard
+                error is about 1.5e-4 of λ, within a limit on the work.
+            atol, rtol: Aim for another error, as in `fit`.
+            callbacks: They get the hooks for the sweep and for each k.
+            verbose: As in `fit`.
+        """
+        self._follow_changes()
+        points = arguments.points_to_refine(result, k, self.problem)
+        settings = Settings.checked(horizon=horizon, atol=atol, rtol=rtol)
+        sizes = options.count("populations", populations, 2), options.count("walkers", walkers, 2)
+        refinement = Refinement(self._simulator, self._runtime, settings, *sizes, self.seed)
+        chosen = {"populations": sizes[0], "walkers": sizes[1], "seed": self.seed}
+        chosen |= {"horizon": settings.horizon, "atol": settings.atol, "rtol": settings.rtol}
+        described = {**result.settings, "k": [point.k for point in points], "refine": chosen}
+        hooks = Hooks(self, arguments.without_checkpoints(callbacks), verbose, described)
+
+        def result_of(done: Any) -> Result:
+            shared: Any = {"problem": result.problem, "states": result.states}
+            return Result(
+                done, origin=result.origin, settings=described, program=self._program, **shared
+            )
+
+        self.result = refined = result_of([])
+        self.stop_sweep = False
+        try:
+            hooks.sweep_begin()
+            for point in points:
+                if self.stop_sweep:
+                    break
+                hooks.k_begin(point.k)
+                self.result = refined = result_of([*refined.points, refinement(point)])
+                hooks.k_end(refined.point(point.k))
+        finally:
+            hooks.sweep_end()
+        verdict.warn_of(refined.points)
+        return refined
+
+    @property
+    def problem(self) -> dict[str, Any]:
+        """A fingerprint of the process, the observable and the form of the control."""
+        shapes = [list(weight.shape) for weight in self.control.weights]
+        return {**self._behaviour, "control": f"{type(self.control).__name__} {shapes}"}
+
+    def publish(self) -> Result:
+        """Bring `result` up to date with the sweep."""
+        sweep: Any = self.sweep
+        self.result = Result(
+            sweep.schedule.reported(sweep.finished),
+            origin=sweep.origin,
+            settings={**self._settings, "seed": self.seed},
+            problem=self.problem,
+            states=self._simulator.labels,
+            program=self._program,
+        )
+        return self.result
+
+    def get_weights(self) -> list[np.ndarray]:
+        """The control's weights, as Keras's callbacks expect."""
+        return self.control.get_weights()
+
+    def set_weights(self, weights: list[np.ndarray]) -> None:
+        """Set the control's weights."""
+        self.control.set_weights(weights)
+
+    def _scope(self) -> Any:
+        return self.strategy.scope() if self.strategy else contextlib.nullcontext()
+
+    def _attach(self) -> None:
+        if self._is_attached:
+            return
+        simulator, control = self._simulator, self._given_control
+        with self._scope():
+            if control is None:
+                control = simulator.default_control(potential=not self._gradient.uses_optimizer)
+            simulator.attach(control, self.seed)
+        self._is_attached = True
+        self._runtime = self._new_runtime()
+        self._program = Program(simulator)
+
+    def _new_runtime(self) -> Runtime:
+        jit = self._simulator.compiles_faster if self._jit_compile == "auto" else self._jit_compile
+        return Runtime(self.strategy, bool(jit))
+
+    def _renew_simulator(self) -> None:
+        """Earlier results keep the old one."""
+        if self._is_attached:
+            self._simulator = self.process.simulator(self.observable, self.precision)
+            self._behaviour, self._is_attached = self._simulator.fingerprint(), False
+
+    def _follow_changes(self) -> None:
+        """Traced code would not see a parameter that the user has changed since."""
+        if self._simulator.fingerprint() != self._behaviour or self.sweep is not None:
+            current = self.process.simulator(self.observable, self.precision)
+            if current.fingerprint() != self._behaviour:
+                if self._given_control is None and self._optimizer is not None:
+                    self._optimizer = read_optimizer(self._optimizer)
+                self._updates = self._updates if self._given_control is not None else None
+                self._simulator, self._behaviour = current, current.fingerprint()
+                self._is_attached = False
+        self._attach()
+        self._program.capture()
+
+    def _ready_updates(self) -> Updates:
+        if self._updates is None:
+            self._updates = Updates(self.control, self._optimizer, self.strategy)
+        return self._updates
+
+    def _describe(self, schedule: schedules.Grid, settings: Settings) -> dict[str, Any]:
+        return {
+            "k": list(schedule.k),
+            "schedule": type(schedule).__name__,
+            "process": type(self.process).__name__,
+            "control": type(self.control).__name__,
+            "gradient": repr(self._gradient),
+            "optimizer": arguments.describe_optimizer(self._optimizer),
+            **dataclasses.asdict(settings),
+            "dtype": self.precision,
+            "seed": self.seed,
+            "replicas": self._runtime.replicas,
+            "version": __version__,
+        }

@@ -1,0 +1,92 @@
+"""Applying a gradient to the control's weights."""
+
+import contextlib
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf.controls import Control
+from ldstop_tf.inputs import options
+from ldstop_tf.tracing import traced
+
+_USUAL_RATE = 0.05
+_NAMES = ("adadelta", "adagrad", "adam", "adamax", "adamw", "lion", "nadam", "rmsprop", "sgd")
+
+
+def read_optimizer(optimizer: Any) -> keras.Optimizer:
+    """By default Adagrad with an empty accumulator, which the paper's rates assume."""
+    if isinstance(optimizer, keras.Optimizer):
+        # One that is built belongs to other variables.
+        return type(optimizer).from_config(optimizer.get_config()) if optimizer.built else optimizer
+    if not (optimizer is None or isinstance(optimizer, str)):
+        raise TypeError(
+            f"optimizer must be a Keras 3 optimiser or its name, not {optimizer!r}. For example "
+            "keras.optimizers.Adagrad(0.05, initial_accumulator_value=0.0)."
+        )
+    name = options.one_of("optimizer", (optimizer or "adagrad").lower(), _NAMES)
+    if name == "adagrad":
+        return keras.optimizers.Adagrad(_USUAL_RATE, initial_accumulator_value=0.0, epsilon=1e-20)
+    return keras.optimizers.get(name)
+
+
+class Updates:
+    """An optimiser that starts afresh at each k. Without one, whole Newton steps are taken."""
+
+    def __init__(self, control: Control, optimizer: keras.Optimizer | None, strategy: Any) -> None:
+        self.control, self.strategy, self._plain = control, strategy, optimizer is None
+        with strategy.scope() if strategy else contextlib.nullcontext():
+            self.optimizer = keras.optimizers.SGD(1.0) if optimizer is None else optimizer
+            if not self._plain and control.trainable_weights:
+                self.optimizer.build(control.trainable_weights)
+        self._fresh = self.state()
+        self._step = traced(self._optimise)
+
+    def apply(self, gradients: list[np.ndarray]) -> bool:
+        """Whether the update was finite, and so was applied."""
+        if not all(np.isfinite(gradient).all() for gradient in gradients):
+            return False
+        if not gradients:
+            return True
+        before = self.control.get_flat()
+        if self._plain:
+            flat = np.concatenate([np.ravel(gradient) for gradient in gradients])
+            rate = float(self.optimizer.learning_rate)
+            after = before - rate * np.pad(flat, (0, len(before) - len(flat)))
+            self.control.set_flat(after)
+        else:
+            self._step([tf.constant(gradient) for gradient in gradients])
+        if np.isfinite(self.control.get_flat()).all():
+            return True
+        self.control.set_flat(before)
+        return False
+
+    def _optimise(self, gradients: list[tf.Tensor]) -> None:
+        weights = self.control.trainable_weights
+        # Keras sums over the replicas, and each of them has the whole gradient.
+        replicas = self.strategy.num_replicas_in_sync if self.strategy else 1
+        shares = [tf.cast(g, w.dtype) / replicas for g, w in zip(gradients, weights, strict=True)]
+
+        @tf.autograph.experimental.do_not_convert
+        def step() -> None:
+            self.optimizer.apply(shares, weights)
+
+        if self.strategy:
+            self.strategy.run(step)
+        else:
+            step()
+
+    def state(self) -> list[np.ndarray]:
+        return [np.array(variable.numpy()) for variable in self.optimizer.variables]
+
+    def restore(self, state: list[np.ndarray]) -> None:
+        for variable, value in zip(self.optimizer.variables, state, strict=True):
+            variable.assign(value)
+
+    def reset(self) -> None:
+        self.restore(self._fresh)
+
+    def remember_fresh(self) -> None:
+        """Take the present learning rate as the one each k starts with."""
+        self._fresh = self.state()
