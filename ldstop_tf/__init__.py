@@ -3,7 +3,7 @@
 Start with `LDSTOPTrainer(process, observable).fit(k)`.
 """
 
-from ldstop_tf import callbacks, controls, errors, exact, gradients, schedules
+from ldstop_tf import callbacks, controls, errors, exact, gradients, models, schedules
 from ldstop_tf.inputs.classes import largest_class, largest_class_states
 from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
@@ -39,5 +39,6 @@ __all__ = [
     "k_grid",
     "largest_class",
     "largest_class_states",
+    "models",
     "schedules",
 ]
