@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ldstop_tf.errors import CompilationWarning
 from ldstop_tf.inputs.messages import warn_at_caller
-from ldstop_tf.tracing import traced
+from ldstop_tf.tracing import compiled, traced
 
 WORKING_NUMBERS = 2**24  # in the arrays of one chunk of rows, on one replica
 
@@ -102,7 +102,7 @@ class Kernel:
 
     def _trace(self, jit: bool, arguments: Any) -> Any:
         self.traces += 1
-        function = self._build(lambda inner: traced(inner, jit_compile=jit))
+        function = self._build(lambda inner: compiled(inner, jit))
         strategy: Any = self.runtime.strategy
         size = self._size
 

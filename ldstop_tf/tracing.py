@@ -12,3 +12,22 @@ def traced(function: Callable[..., Any], **options: Any) -> Any:
     # TensorFlow counts traces by code object, and would warn of retracing once a few trainers had
     # each traced their own. A partial has no code object.
     return tf.function(functools.partial(function), autograph=False, **options)
+
+
+def compiled(function: Callable[..., Any], jit: bool) -> Callable[..., Any]:
+    """`function` of tensors, for use inside a graph; compiled with XLA if `jit`.
+
+    It is traced outside XLA's context. Inside it the gradient of a slice has no gradient itself,
+    which rules out second derivatives of any model that concatenates.
+    """
+    plain, wrappers = traced(function), {}
+
+    def call(*arguments: Any) -> Any:
+        tensors = tf.nest.map_structure(tf.convert_to_tensor, arguments)
+        specs = tf.nest.map_structure(lambda t: tf.TensorSpec(t.shape, t.dtype), tensors)
+        graph = plain.get_concrete_function(*specs)
+        if graph not in wrappers:
+            wrappers[graph] = traced(lambda *inputs: graph(*inputs), jit_compile=jit)
+        return wrappers[graph](*tensors)
+
+    return call

@@ -1,6 +1,11 @@
+import os
 from pathlib import Path
 
 import pytest
+
+# Parallel test workers share the cores, where BLAS's waiting threads only slow the others.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
 
 @pytest.fixture(scope="session")

@@ -148,7 +148,7 @@ class Control(keras.Model):
     # All kernels take the weights as one float64 vector, the trainable ones first.
 
     def _ordered(self) -> list[keras.Variable]:
-        return [*self.trainable_weights, *self.non_trainable_weights]
+        return sorted(self.weights, key=lambda weight: not weight.trainable)
 
     @property
     def parameters(self) -> int:
@@ -157,13 +157,14 @@ class Control(keras.Model):
 
     def get_flat(self) -> np.ndarray:
         """All weights as one vector."""
-        parts = [np.ravel(weight.numpy()) for weight in self._ordered()]
+        parts = [np.ravel(weight.value.numpy()) for weight in self._ordered()]
         return np.concatenate([np.zeros(0), *parts])
 
     def set_flat(self, flat: np.ndarray) -> None:
         """The inverse of `get_flat`."""
-        for weight, part in zip(self._ordered(), split_like(flat, self._ordered()), strict=True):
-            weight.assign(part)
+        weights = self._ordered()
+        for weight, part in zip(weights, split_like(flat, weights), strict=True):
+            weight.value.assign(part)
 
     @contextlib.contextmanager
     def holding(self, flat: tf.Tensor) -> Iterator[None]:

@@ -101,8 +101,8 @@ class Method:
         """Cause and remedy if training stopped too early, else `""`."""
         return ""
 
-    def points_past_edge(self, point: Point, anchor: Point) -> bool:
-        """Whether a finite but poor fit is what a k past the edge of the domain gives."""
+    def looks_past_edge(self, k: float, usual_size: float, origin: Point) -> bool:
+        """Whether the fit so far, though finite, is what a k past the edge of the domain gives."""
         return False
 
     def own_fault(self) -> str:

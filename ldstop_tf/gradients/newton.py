@@ -20,7 +20,8 @@ from ldstop_tf.simulators.base import Simulator
 _WALKERS, _INDEPENDENT_WALKERS, _MOST_WALKERS = 256, 1024, 1024
 _SAMPLES_A_PARAMETER = 5
 _MOST_JACOBIAN_NUMBERS = 2**24
-_USUAL_TOLERANCE = 1e-5  # of the rate
+_USUAL_TOLERANCE = 3e-5  # of the rate
+_TAIL_WEIGHT, _TAIL_RESIDUAL = 0.02, 30.0  # of the sample's weight; in standard deviations
 _PLATEAU = 0.6  # the variance must fall by this factor to count as progress
 
 
@@ -66,7 +67,7 @@ class SampledNewton(Method):
         self.walkers = Walkers(simulator, runtime, max(count, LEAST_WALKERS), seed, stride)
         self.rows = max(LEAST_WALKERS, _MOST_JACOBIAN_NUMBERS // max(parameters, 1))
         self.most_epochs = 200 if settings.has_tolerance else 60
-        self.patience = 8 if settings.has_tolerance else 3
+        self.patience = (3 if self.control.linear else 5) * (2 if settings.has_tolerance else 1)
 
     def begin(self, k: float, anchor: Point, attempt: int) -> None:
         super().begin(k, anchor, attempt)
@@ -85,7 +86,7 @@ class SampledNewton(Method):
                     self.control.set_flat(predicted)
 
     def compute(self, k: float) -> tuple[np.ndarray, Logs]:
-        weights, memory = self.control.get_flat(), self.memory
+        weights = self.control.get_flat()
         sample = self.walkers.sample(weights, k)
         with np.errstate(all="ignore"):
             time = sample.weight.sum(axis=1)
@@ -93,44 +94,59 @@ class SampledNewton(Method):
             kl = k * observable - np.sum(sample.weight * sample.scgf, axis=1)
             logs = self._record(k, time, observable, kl)
             logs["local_variance"] = sample.variance(sample.scgf)
-            step = self._step(sample, weights, k) if sample.is_finite else None
-            if step is None:
-                self.simulator.inspect(sample.rows)
-                return np.full(self.control.parameters, np.nan), logs
-            memory["variances"].append(logs["local_variance"])
-            memory["last"] = {
-                "scgf": -logs["loss"],
-                "a": logs["A"],
-                "rate": logs["K"],
-                "a_spread": float(np.sqrt(sample.variance(sample.a))),
-                "gap": self.walkers.stride * frozen.spread_rate(k * observable - kl, time) / 2,
-            }
-        memory["done"] = self._has_settled(Point(k, **memory["last"]), sample.scgf.size)
+            step = self._advance(sample, weights, k, logs) if sample.is_finite else None
+        if step is None:
+            self.simulator.inspect(sample.rows)
+            return np.full(self.control.parameters, np.nan), logs
         return -step, logs
+
+    def _advance(
+        self, sample: Sample, weights: np.ndarray, k: float, logs: Logs
+    ) -> np.ndarray | None:
+        memory, variance = self.memory, logs["local_variance"]
+        by_walker = np.sum(sample.weight * sample.scgf, axis=1), sample.weight.sum(axis=1)
+        memory["variances"].append(variance)
+        memory["last"] = {
+            "scgf": -logs["loss"],
+            "scgf_err": float(np.sqrt(variance / sample.scgf.size)),
+            "a": logs["A"],
+            "rate": logs["K"],
+            "a_spread": float(np.sqrt(sample.variance(sample.a))),
+            "gap": self.walkers.stride * frozen.spread_rate(*by_walker) / 2,
+        }
+        memory["done"] = self._has_settled(Point(k, **memory["last"]))
+        # A network's step may do harm, so weights that a fresh sample has just approved are kept.
+        approved = memory["done"] and len(memory["variances"]) > 1 and not self.control.linear
+        if not self.control.parameters or (approved and self.settings.epochs is None):
+            return np.zeros(self.control.parameters)
+        return self._step(sample, weights, k)
 
     def _step(self, sample: Sample, weights: np.ndarray, k: float) -> np.ndarray | None:
         control, memory = self.control, self.memory
-        if not control.parameters:
-            return np.zeros(0)
+        states, scgf, a, weight = self._fitting_set(sample, weights, k)
         # The latest snapshots of all walkers first, where there is no room for every one.
         order = np.arange(sample.scgf.size).reshape(sample.scgf.shape)[:, ::-1].T.ravel()
-        chosen = np.sort(order[: self.rows])
-        jacobians = self.walkers.jacobians(sample.rows[chosen], weights, k)
-        if not all(np.isfinite(matrix).all() for matrix in jacobians.values()):
+        chosen = np.append(order, np.arange(len(order), len(states)))[: self.rows]
+        jacobians = self.walkers.jacobians(states[chosen], weights, k)
+        if not all(np.isfinite(matrix.sum()) for matrix in jacobians.values()):
             return None
+
+        def variance(values: np.ndarray) -> float:
+            return float(weight @ (values - weight @ values) ** 2)
 
         def variance_after(step: np.ndarray) -> float:
             moved = weights + np.pad(step, (0, len(weights) - len(step)))
-            return sample.variance(self.walkers.local(sample.rows, moved, k)["scgf"])
+            return variance(self.walkers.local(states, moved, k)["scgf"])
 
-        system = newton_steps.System(
-            jacobians["potential"],
-            jacobians["scgf"],
-            *(part.ravel()[chosen] for part in (sample.scgf, sample.a, sample.weight)),
-            scales=control.step_scales(),
-            linear=control.linear,
-        )
-        step = system.solve(sample.variance(sample.scgf), variance_after, memory["damping"])
+        with newton_steps.threads_for(control.parameters):
+            system = newton_steps.System(
+                jacobians["potential"],
+                jacobians["scgf"],
+                *(part[chosen] for part in (scgf, a, weight)),
+                scales=control.step_scales(),
+                linear=control.linear,
+            )
+            step = system.solve(variance(scgf), variance_after, memory["damping"])
         memory["damping"], memory["tangent"], memory["reach"] = (
             step.damping,
             step.tangent,
@@ -138,24 +154,50 @@ class SampledNewton(Method):
         )
         return step.change
 
+    def _fitting_set(self, sample: Sample, weights: np.ndarray, k: float) -> list[np.ndarray]:
+        """States, Λ, a and weights: the sample, and where there can be any, states in its tails.
+
+        At the solution Λ is constant everywhere, so any states may be fitted. Without the tails a
+        flexible control errs grossly in rare states, which spoils the error bars.
+        """
+        parts = [sample.rows, sample.scgf.ravel(), sample.a.ravel(), sample.weight.ravel()]
+        parts[3] = parts[3] / parts[3].sum()
+        random = np.random.default_rng(self.walkers.next_seed())
+        tails = self.simulator.tail_states(sample.rows, random)
+        if tails is None:
+            return parts
+        local = self.walkers.local(tails, weights, k)
+        allowed = _TAIL_RESIDUAL**2 * sample.variance(sample.scgf)
+        # No one state can count for much, however singular the process is there.
+        excess = (local["scgf"] - sample.mean(sample.scgf)) ** 2 / (allowed + 1e-300)
+        usable = (excess < 1e12) & np.isfinite(local["a"])
+        weight = np.where(usable, _TAIL_WEIGHT / len(tails) / (1 + excess), 0.0)
+        own = [tails, local["scgf"], local["a"]]
+        for part, stand_in in zip(own, parts, strict=False):
+            part[~usable] = stand_in[0]
+        parts = [np.concatenate(pair) for pair in zip(parts, [*own, weight], strict=True)]
+        return [*parts[:3], parts[3] / parts[3].sum()]
+
     def _tolerance(self, point: Point) -> float:
         return self.settings.tolerance(point.scgf, _USUAL_TOLERANCE * point.scale)
 
-    def _has_settled(self, point: Point, samples: int) -> bool:
+    def _has_settled(self, point: Point) -> bool:
         variances, tolerance = self.memory["variances"], self._tolerance(point)
         if not (self.walkers.mixed or self.walkers.at_longest):
             return False
-        spread = np.sqrt(variances[-1])
-        if spread <= 1e-12 * max(abs(point.scgf), abs(point.rate)):
+        if np.sqrt(variances[-1]) <= 1e-12 * max(abs(point.scgf), abs(point.rate)):
             return True
         if self.control.linear and not self.settings.has_tolerance:
-            tolerance /= 100  # an exact control gets there in one more step
-        if max(spread / np.sqrt(samples), point.gap) <= tolerance:
+            tolerance /= 300  # an exact control gets there in one more step
+        if max(point.scgf_err, point.gap) <= tolerance:
             return True
+        losses = self.memory["losses"][-self.patience :]
+        if losses[0] - losses[-1] > tolerance + 10 * point.scgf_err:
+            return False
         recent, earlier = variances[-self.patience :], variances[1 : -self.patience]
-        return bool(earlier) and np.median(recent) > _PLATEAU * min(
-            np.median(earlier[-3:]), earlier[-1]
-        )
+        if len(earlier) < self.patience - 2 or variances[-1] > 2 * min(recent):
+            return False
+        return bool(min(recent) > _PLATEAU * min(earlier[-self.patience :]))
 
     @property
     def settled(self) -> bool:
@@ -189,10 +231,10 @@ class SampledNewton(Method):
             return ""
         return "The fit has not settled. Give more `epochs`, or leave them out."
 
-    def points_past_edge(self, point: Point, anchor: Point) -> bool:
-        if not self.settled and len(self.memory["variances"]) < self.most_epochs // 4:
+    def looks_past_edge(self, k: float, usual_size: float, origin: Point) -> bool:
+        point, exact = Point(k, **self.memory["last"]), self.simulator.exact_control
+        if not self.settled and len(self.memory["variances"]) < (15 if exact else 8):
             return False
-        if self.simulator.exact_control:
-            return point.gap > 1e-3 * point.scale
-        far = abs(point.a - anchor.a) > 3 * (abs(anchor.a) + anchor.a_spread)
-        return far and point.gap > 0.1 * point.scale
+        if exact:
+            return point.gap > 1e-3 * point.scale + 1e-13 / self.simulator.step_time
+        return abs(point.a) > 3 * usual_size and point.gap > 0.02 * point.scale_beyond(origin)

@@ -1,15 +1,35 @@
 """The damped linear systems of Newton's method, on one weighted sample."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+import threadpoolctl
 
 FIRST_DAMPING = 1e-4
-_LEAST_DAMPING = 1e-13
+_LEAST_DAMPING, _TANGENT_DAMPING = 1e-13, 1e-7
 _TRIES = 10
 _TRUST = 1.5  # the standard deviation of a change in V that is still believed
+_LEAST_PARAMETERS_THREADED = 1000
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def threads_for(parameters: int) -> Any:
+    """A context for the solves. On small ones, BLAS's waiting threads only hold up TensorFlow's."""
+    limit = 1 if parameters < _LEAST_PARAMETERS_THREADED else None
+    return _thread_pools().limit(limits=limit, user_api="blas")
+
+
+def _solved(matrix: np.ndarray, source: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, source)
+    except np.linalg.LinAlgError:
+        return np.full_like(source, np.nan)
 
 
 class Step(NamedTuple):
@@ -38,11 +58,11 @@ class System:
     ) -> None:
         weight = weight / weight.sum()
         root = np.sqrt(weight)[:, None]
-        size = np.abs(potential).max(axis=0)
-        self.potential, self.slope, self.targets = (
-            (matrix - weight @ matrix) * root
-            for matrix in (potential, slope, np.stack([scgf, a], axis=1))
-        )
+        size = np.abs(potential[0])
+        self.potential, self.slope, self.targets = potential, slope, np.stack([scgf, a], axis=1)
+        for matrix in (self.potential, self.slope, self.targets):  # in place: they may be large
+            matrix -= weight @ matrix
+            matrix *= root
         rows, parameters = slope.shape
         self.linear = linear and 2 * parameters <= rows
         if scales is None and self.linear:
@@ -65,25 +85,20 @@ class System:
         damping = FIRST_DAMPING if self.linear else damping
         change = np.zeros_like(self.scales)
         for _ in range(_TRIES):
-            step, tangent = solve(damping).T
-            moved = np.linalg.norm(self.potential @ step)
+            step = solve(damping)[:, 0]
             if variance == 0:
                 break
-            if moved <= _TRUST and variance_after(step * self.scales) <= allowed:
+            trusted = np.linalg.norm(self.potential @ step) <= _TRUST
+            if trusted and variance_after(step * self.scales) <= allowed:
                 change, damping = step * self.scales, max(damping / 10, _LEAST_DAMPING)
                 break
             damping *= 30 if self.linear else 6
         else:
             damping = FIRST_DAMPING
-            tangent = solve(damping)[:, 1]
+        tangent = solve(FIRST_DAMPING if self.linear else _TANGENT_DAMPING)[:, 1]
         tangent = np.nan_to_num(tangent, posinf=0.0, neginf=0.0)
-        reach = _TRUST / (np.linalg.norm(self.potential @ tangent) or np.nan)
-        return Step(
-            change,
-            tangent * self.scales,
-            float(np.nan_to_num(reach, nan=np.inf, posinf=np.inf)),
-            damping,
-        )
+        spread = float(np.linalg.norm(self.potential @ tangent))
+        return Step(change, tangent * self.scales, _TRUST / spread if spread else np.inf, damping)
 
     def _policy_iteration(self) -> Callable[[float], np.ndarray]:
         relaxation = -self.potential.T @ self.slope
@@ -95,30 +110,17 @@ class System:
         # In proportion to the residual, so that convergence stays quadratic.
         residual = 100 * np.linalg.norm(self.targets[:, 0])
 
-        def solve(damping: float) -> np.ndarray:
-            matrix = relaxation + damping * residual * overlap + floor
-            try:
-                return np.linalg.solve(matrix, source)
-            except np.linalg.LinAlgError:
-                return np.full_like(source, np.nan)
-
-        return solve
+        return lambda damping: _solved(relaxation + damping * residual * overlap + floor, source)
 
     def _gauss_newton(self) -> Callable[[float], np.ndarray]:
         slope = self.slope
         in_samples = slope.shape[1] > slope.shape[0]
         gram = slope @ slope.T if in_samples else slope.T @ slope
         source = self.targets if in_samples else slope.T @ self.targets
-        unit = np.sum((slope / self.scales) ** 2) / len(gram)
+        unit = np.sum(np.einsum("ij,ij->j", slope, slope) / self.scales**2) / len(gram)
 
         def solve(damping: float) -> np.ndarray:
-            try:
-                factor = linalg.cho_factor(
-                    gram + damping * unit * np.eye(len(gram)), check_finite=False
-                )
-            except np.linalg.LinAlgError:
-                return np.full((slope.shape[1], 2), np.nan)
-            answer = linalg.cho_solve(factor, source, check_finite=False)
+            answer = _solved(gram + damping * unit * np.eye(len(gram)), source)
             return -(slope.T @ answer if in_samples else answer)
 
         return solve

@@ -69,3 +69,8 @@ class Point:
     def scale(self) -> float:
         """What errors in λ are compared with: the rate, which no shift of f changes."""
         return abs(self.rate) + 1e-6 * abs(self.scgf)
+
+    def scale_beyond(self, origin: "Point") -> float:
+        """The same, or λ − k a(0) where that is smaller, as near the edge of the domain."""
+        doubt = 4 * abs(self.k) * np.nan_to_num(origin.a_err) + 1e-6 * abs(self.scgf)
+        return float(np.fmin(self.scale, abs(self.scgf - self.k * origin.a) + doubt))

@@ -229,6 +229,8 @@ class _Snapshots:
             gap = 0.0
             if not effective > _LEAST_EFFECTIVE_SHARE:
                 more = {"status": UNCONVERGED, "reason": _FEW_EFFECTIVE}
+        elif ratio(a, time).error > ratio(sums["plain_a"], time).error:  # a poor tangent
+            a = sums["plain_a"]
         mean = ratio(scgf, time)
         return point_from(
             k,

@@ -69,14 +69,16 @@ def snapshots(simulator: Simulator, count: int) -> Build:
 
 
 def local_values(simulator: Simulator) -> Build:
-    """The local SCGF, the local observable and the weight of each state."""
+    """The local SCGF, the local observable, the weight and the potential of each state."""
 
     def build(compiled: Compile) -> Any:
         @compiled
         def evaluate(x: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
             with simulator.control.holding(weights):
-                local = simulator.at(k).local(x, simulator.terms(x))
-            return {name: wide(part) for name, part in local._asdict().items()}
+                values = simulator.at(k).local(x, simulator.terms(x))._asdict()
+                has_potential = simulator.has_local_scgf and not simulator.independent
+                values["potential"] = simulator.potential(x) if has_potential else 0 * values["a"]
+            return {name: wide(part) for name, part in values.items()}
 
         return lambda x, seed, weights, k: (evaluate(x, weights, k), {})
 

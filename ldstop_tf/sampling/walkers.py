@@ -13,6 +13,7 @@ from ldstop_tf.simulators.base import Simulator
 SNAPSHOTS = 8
 LEAST_WALKERS = 64
 LONGEST_STRIDE = 2**14
+_NOTABLE_POTENTIAL = 0.2
 _AIM, _MOST_CORRELATION = 0.45, 0.7  # between successive snapshots
 
 
@@ -23,6 +24,7 @@ class Sample(NamedTuple):
     scgf: np.ndarray
     a: np.ndarray
     weight: np.ndarray
+    potential: np.ndarray
 
     @property
     def rows(self) -> np.ndarray:
@@ -101,7 +103,7 @@ class Walkers:
         return self.simulator.footprint + 3 * noise + SNAPSHOTS * self.simulator.space.size
 
     def local(self, rows: np.ndarray, weights: np.ndarray, k: float) -> Arrays:
-        """`"scgf"`, `"a"` and `"weight"` at any states."""
+        """`"scgf"`, `"a"`, `"weight"` and `"potential"` at any states."""
         simulator = self.simulator
         build, size = kernels.local_values(simulator), self.count * SNAPSHOTS
         kernel = self.runtime.kernel("local", build, size, simulator.local_footprint)
@@ -133,7 +135,7 @@ class Walkers:
         self.states = states[:, -1].copy()
         local = self.local(states.reshape(-1, *states.shape[2:]), weights, k)
         shape = states.shape[:2]
-        sample = Sample(states, *(local[name].reshape(shape) for name in ("scgf", "a", "weight")))
+        sample = Sample(states, *(local[name].reshape(shape) for name in Sample._fields[1:]))
         if not sample.is_finite:
             self.mixed = False
         elif adapt:
@@ -148,10 +150,13 @@ class Walkers:
         # A Λ that is constant but for rounding says nothing about mixing.
         if not sample.scgf.std() > 1e-4 * np.abs(sample.scgf).mean():
             of_scgf = np.nan
-        correlation = float(np.nan_to_num(np.fmax(of_a, of_scgf), nan=_AIM))
+        # V holds the slow modes, which may be too small a part of a to be seen there.
+        matters = sample.potential.std() > _NOTABLE_POTENTIAL
+        of_potential = statistics.lag_correlation(sample.potential) if matters else np.nan
+        correlation = np.nan_to_num(np.fmax.reduce([of_a, of_scgf, of_potential]), nan=_AIM)
         half = SNAPSHOTS // 2
         drifting = statistics.drifts(sample.a[:, :half].mean(1), sample.a[:, half:].mean(1))
-        self.mixed = correlation < _MOST_CORRELATION and not drifting
+        self.mixed = bool(correlation < _MOST_CORRELATION) and not drifting
         if self._fixed_stride is None:
             factor = np.log(_AIM) / np.log(np.clip(correlation, 1e-3, 1 - 1e-3))
             factor = np.clip(factor, 1.25 if drifting else 0.6, 4.0)

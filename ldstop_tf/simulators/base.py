@@ -198,6 +198,10 @@ class Simulator:
         """Whether the far field alone shows that λ(k) is infinite."""
         return False
 
+    def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+        """States somewhat further out than these typical ones, for Newton's method to fit too."""
+        return None
+
     def scattered(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         """As many states again, far from these typical ones, to look for other basins."""
         return None

@@ -22,8 +22,9 @@ from ldstop_tf.simulators.fields import Fields
 from ldstop_tf.space import Space
 from ldstop_tf.tracing import traced
 
-_FOURIER_MODES = {1: 16, 2: 6}
+_FOURIER_MODES = {1: 32, 2: 7}
 _MOST_QUADRATIC_COORDINATES = 24  # beside a network
+_MOST_COORDINATES_WITH_TAILS = 6
 _UNSTABLE, _COARSE = 2.0, 0.6  # dt times the drift's restoring rate
 
 
@@ -177,6 +178,14 @@ class DiffusionSimulator(Simulator):
             return None
         cost = 0.5 * np.sum(drift * np.linalg.solve(covariance, drift.T).T, axis=1)
         return fields.f(x).numpy().reshape(3, -1), cost.reshape(3, -1)
+
+    def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+        if self.exact_control or self.space.size > _MOST_COORDINATES_WITH_TAILS:
+            return None
+        centre, one, other = states[random.integers(len(states), size=(3, len(states) // 4))]
+        moved, periods = centre + 1.5 * (one - other), self.fields.periods
+        around = random.uniform(size=moved.shape) * periods
+        return np.where(periods > 0, around, moved).astype(states.dtype)
 
     def scattered(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         periods = self.fields.periods

@@ -107,8 +107,7 @@ class SequentialSweep(Sweep):
         k = progress["k"]
         point = Point(k) if progress["failed"] else self.method.estimate(k, progress["reported"])
         self.progress = None
-        unbounded = k != 0 and not self.simulator.bounded
-        if not is_usable(point) or (unbounded and self.method.points_past_edge(point, anchor)):
+        if not is_usable(point):
             self._after_failure(k, target, anchor)
             return
         approach["halve"] = False
@@ -131,6 +130,11 @@ class SequentialSweep(Sweep):
             self.hooks.restore(self._counters)
         while not self._has_ended(progress) and not self.trainer.stop_sweep:
             self._epoch(progress)
+            if self.origin and not (self.simulator.bounded or progress["failed"]):
+                size = progress["size"]
+                progress["failed"] = bool(
+                    self.method.looks_past_edge(progress["k"], size, self.origin)
+                )
             if self.trainer.stop_training:
                 break
         if progress["reported"]:

@@ -73,9 +73,12 @@ class Sweep:
             self.start, self.basins = self.method.warm_up()
         return self.start
 
-    @staticmethod
-    def _new_progress(k: float, reported: bool, anchor: Point) -> Progress:
-        size = abs(anchor.a) + anchor.a_spread + abs(k - anchor.k) * np.nan_to_num(anchor.curvature)
+    def _new_progress(self, k: float, reported: bool, anchor: Point) -> Progress:
+        # The observable may pass through zero, with no spread, at one k.
+        size = max(
+            abs(point.a) + point.a_spread + abs((k - point.k) * np.nan_to_num(point.curvature))
+            for point in (anchor, self.origin or anchor)
+        )
         return {
             "k": k,
             "reported": reported,
@@ -128,7 +131,7 @@ class Sweep:
         self.simulator.inspect(point.walkers)
         typical = self.start.a if self.start else np.nan
         point = point.doubted(scouts.missed_basin(point, typical, self.basins))
-        return verdict.judge(point, self.method, self.least_gap, settles)
+        return verdict.judge(point, self.origin or point, self.method, self.least_gap, settles)
 
     def _report(self, point: Point) -> None:
         self.finished[point.k] = point

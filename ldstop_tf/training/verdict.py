@@ -15,13 +15,15 @@ _ROUNDING = 1e-13
 _VALUES_SHOWN = 8
 
 
-def judge(point: Point, method: Method, least_gap: float, settles: bool = True) -> Point:
+def judge(
+    point: Point, origin: Point, method: Method, least_gap: float, settles: bool = True
+) -> Point:
     """Add the bracket, and give the status.
 
     `least_gap` is the bias, relative to the rate, that is allowed whatever the control.
     """
     simulator, settings = method.simulator, method.settings
-    scale, exact = point.scale, point.scgf_err == 0 and np.isfinite(point.scgf_lower)
+    scale, exact = point.scale_beyond(origin), point.scgf_err == 0 and np.isfinite(point.scgf_lower)
     allowed = max(simulator.control.tolerated_gap, method.tolerated_gap, least_gap)
     if method.tolerated_gap or np.isfinite(point.scgf_lower):
         scale = max(scale, abs(point.scgf))
