@@ -1,31 +1,118 @@
-"""A potential for identical particles in a periodic box."""
+"""A potential for identical particles in a periodic box, and the geometry of their pairs."""
 
-from typing import Any, ClassVar
+import functools
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from numpy.polynomial import Chebyshev, Polynomial, polynomial
 
-from ldstop_tf import calculus
 from ldstop_tf.controls import layers
 from ldstop_tf.controls.base import Potential, serializable
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 
-ANGULAR_TERMS = 6
+MOST_PARTICLES = 256
+_DEGREES = (0, 1, 0, 2, 2, 1)  # of each angular term, as a polynomial in the separation
+
+
+def headings(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The cosine and the sine of each particle's angle, `[batch, particles]`.
+
+    A series in the half angle is exact to rounding, and XLA vectorises it, unlike `tf.sin`.
+    """
+    angle = x[:, 2::3]
+    half = angle / 2 - np.pi * tf.stop_gradient(tf.floor(angle / (2 * np.pi) + 0.5))
+    square, cos, sin = half * half, 0.0, 0.0
+    for n in range(10, -1, -1):
+        cos = cos * square + (-1) ** n / math.factorial(2 * n)
+        sin = sin * square + (-1) ** n / math.factorial(2 * n + 1)
+    sin *= half
+    return cos * cos - sin * sin, 2 * sin * cos
+
+
+def interleave(*parts: tf.Tensor) -> tf.Tensor:
+    """States `[batch, 3 * particles]` from their x, y and angle parts."""
+    return tf.reshape(tf.stack(parts, axis=2), [-1, 3 * parts[0].shape[1]])
+
+
+class Pairs:
+    """Every pair of particles once. Matrix products move values between particles and pairs."""
+
+    def __init__(self, particles: int, box: np.ndarray) -> None:
+        options.within_limit(
+            "The number of particles",
+            particles,
+            "All pairs are visited: use fewer.",
+            MOST_PARTICLES,
+        )
+        self.box = box.tolist()
+        self.first, self.second = (np.eye(particles)[:, i] for i in np.triu_indices(particles, 1))
+        self.count = self.first.shape[1]
+
+    def separations(self, x: tf.Tensor) -> list[tf.Tensor]:
+        """From the first particle to the nearest image of the second: x and y, `[batch, pairs]`."""
+        parts = []
+        for axis, length in enumerate(self.box):
+            apart = tf.matmul(x[:, axis::3], tf.constant(self.second - self.first, x.dtype))
+            parts.append(apart - length * tf.stop_gradient(tf.floor(apart * (1 / length) + 0.5)))
+        return parts
+
+    def spread(self, values: tf.Tensor) -> list[tf.Tensor]:
+        """From one value a particle, those of each pair's first and second."""
+        return [tf.matmul(values, tf.constant(m, values.dtype)) for m in (self.first, self.second)]
+
+    def collect(self, on_first: tf.Tensor, on_second: tf.Tensor) -> tf.Tensor:
+        """Each particle's sum over its pairs."""
+        first, second = (tf.constant(m.T, on_first.dtype) for m in (self.first, self.second))
+        return tf.matmul(on_first, first) + tf.matmul(on_second, second)
+
+    def collect_opposite(self, on_second: tf.Tensor) -> tf.Tensor:
+        """The same, where the first of each pair gets minus what the second gets."""
+        return tf.matmul(on_second, tf.constant((self.second - self.first).T, on_second.dtype))
+
+    def total(self, values: tf.Tensor) -> tf.Tensor:
+        """The sum over all pairs. XLA would fuse a plain sum with its terms into a slow loop."""
+        return tf.matmul(values, tf.ones([self.count, 2], values.dtype))[:, 0]
+
+
+class _Geometry(NamedTuple):
+    """Each `[batch, pairs]`, with lengths in the potential's own unit."""
+
+    dx: tf.Tensor
+    dy: tf.Tensor
+    cos_1: tf.Tensor
+    cos_2: tf.Tensor
+    sin_1: tf.Tensor
+    sin_2: tf.Tensor
+    square: tf.Tensor
+    towards_1: tf.Tensor  # each heading, dotted with the vector to the partner
+    towards_2: tf.Tensor
+    aligned: tf.Tensor
+
+    def angular(self) -> list[Any]:
+        a, b, c = self.towards_1, self.towards_2, self.aligned
+        return [1.0, a + b, c, a * b, a * a + b * b, c * (a + b)]
+
+
+def _dot(first: Any, second: Any) -> tf.Tensor:
+    return sum(a * b for a, b in zip(first, second, strict=True))
 
 
 @serializable
 class ParticlePotential(Potential):
-    """A sum over pairs of oriented particles in the plane.
+    """A sum over pairs of oriented particles in the plane: it can attract, align and steer them.
 
-    It is unchanged by relabelling, shifting or turning them. A state is (x, y, angle) for each
-    particle in turn, in a periodic box, as in `ld.models.ActiveBrownian`.
+    It is unchanged by relabelling, shifting, turning or reflecting them, and has `6 * radial`
+    weights however many they are. A state is (x, y, angle) for each particle in turn, in a
+    periodic box, as in `ld.models.ActiveBrownian`.
 
     Args:
         cutoff: The distance beyond which particles do not interact through V; at most, and by
             default, half the box.
         radial: The number of radial basis functions.
-        core: The distance below which pairs are never found.
+        core: The distance below which pairs are hardly ever found.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("continuous",)
@@ -33,7 +120,7 @@ class ParticlePotential(Potential):
     tolerated_gap = np.inf  # pairs only bound λ; `refine` measures the rest
 
     def __init__(
-        self, cutoff: float | None = None, radial: int = 6, core: float = 0.0, **kwargs: Any
+        self, cutoff: float | None = None, radial: int = 4, core: float = 0.0, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
         self.cutoff = None if cutoff is None else options.positive("cutoff", cutoff)
@@ -42,99 +129,111 @@ class ParticlePotential(Potential):
 
     def build(self, input_shape: Any) -> None:
         periods = layers.periods_of(self.space)
-        if len(periods) % 3 or len(periods) < 6 or not periods.all():
+        if (
+            len(periods) % 3
+            or len(periods) < 6
+            or not periods.all()
+            or not np.allclose(periods.reshape(-1, 3), [*periods[:2], 2 * np.pi])
+        ):
             raise InputError(
                 "ParticlePotential needs states (x, y, angle) for each of two or more particles, "
-                "all periodic. Use NeuralPotential for other diffusions."
+                "in one periodic box and with period 2π in the angles. Use NeuralPotential for "
+                "other diffusions."
             )
-        self.box = periods[:2]
-        self.range = float(min(self.cutoff or np.inf, self.box.min() / 2))
-        particles = len(periods) // 3
-        first, second = np.triu_indices(particles, 1)
-        self.first, self.second = np.eye(particles)[:, first], np.eye(particles)[:, second]
-        start = np.zeros((self.radial, ANGULAR_TERMS))
+        reach = float(min(self.cutoff or np.inf, periods[:2].min() / 2))
+        if self.core >= reach:
+            raise InputError(
+                f"core={self.core:g} must be less than the cutoff and half the box, {reach:g}."
+            )
+        self._pairs = Pairs(len(periods) // 3, periods[:2])
+        self._unit = max(self.core, 0.2 * reach)
+        self._outer = (reach / self._unit) ** 2
+        # Chebyshev polynomials in 1/(r² + 1) resolve contact more finely than the tail.
+        domain = [1 / (self._outer + 1), 1 / ((self.core / self._unit) ** 2 + 1)]
+        powers = np.zeros((self.radial, self.radial))
+        for n in range(self.radial):
+            powers[: n + 1, n] = Chebyshev.basis(n, domain).convert(kind=Polynomial).coef
+        self._powers = [polynomial.polyder(powers, order) for order in range(3)]
+        start = np.zeros((self.radial, len(_DEGREES)))
         self.coefficients = layers.weight(self, "coefficients", start)
-        self.footprint = 100 * len(first)
+        self.footprint = 16 * self._pairs.count
 
-    def _pairs(self, x: tf.Tensor) -> list[tf.Tensor]:
-        """Each `[batch, pairs]`: the separation, and each partner's heading."""
-        first, second = tf.constant(self.first, x.dtype), tf.constant(self.second, x.dtype)
-        parts = []
-        for axis, length in enumerate(self.box.tolist()):
-            apart = tf.matmul(x[:, axis::3], second - first)
-            parts.append(apart - length * tf.stop_gradient(tf.floor(apart / length + 0.5)))
-        cos, sin = tf.cos(x[:, 2::3]), tf.sin(x[:, 2::3])
-        return parts + [tf.matmul(part, one) for one in (first, second) for part in (cos, sin)]
+    def _geometry(self, x: tf.Tensor) -> _Geometry:
+        dx, dy = (part * (1 / self._unit) for part in self._pairs.separations(x))
+        (cos_1, cos_2), (sin_1, sin_2) = (self._pairs.spread(part) for part in headings(x))
+        return _Geometry(
+            *(dx, dy, cos_1, cos_2, sin_1, sin_2),
+            square=dx * dx + dy * dy,
+            towards_1=dx * cos_1 + dy * sin_1,
+            towards_2=-dx * cos_2 - dy * sin_2,
+            aligned=cos_1 * cos_2 + sin_1 * sin_2,
+        )
 
-    def _radial(self, square: tf.Tensor) -> list[tf.Tensor]:
-        """For each angular term, a smooth function of distance that vanishes at the cutoff."""
-        soft = max(self.core, 0.1 * self.range) ** 2
-        fade = tf.nn.relu(1 - square / self.range**2) ** 3
-        # Chebyshev polynomials in 1/(r² + soft) resolve contact more finely than the tail.
-        near, far = 1 / (self.core**2 + soft), 1 / (self.range**2 + soft)
-        z = (2 / (square + soft) - (near + far)) / (near - far)
-        basis = [fade, fade * z]
-        while len(basis) < self.radial:
-            basis.append(2 * z * basis[-1] - basis[-2])
-        coefficients = tf.convert_to_tensor(self.coefficients)
-        return [
-            tf.add_n([coefficients[n, term] * basis[n] for n in range(self.radial)])
-            for term in range(ANGULAR_TERMS)
-        ]
+    def _polynomials(self, square: tf.Tensor, order: int) -> list[tf.Tensor]:
+        """Each angular term's polynomial in u = 1/(r² + 1), differentiated `order` times in u."""
+        u = 1 / (square + 1)
+        coefficients = tf.cast(self.coefficients, square.dtype)
+        powers = tf.matmul(tf.constant(self._powers[order], square.dtype), coefficients)
+        columns = [tf.unstack(column)[::-1] for column in tf.unstack(powers, axis=1)]
+        return [functools.reduce(lambda total, c: total * u + c, column) for column in columns]
 
-    def _energy(self, parts: list[tf.Tensor]) -> tf.Tensor:
-        dx, dy, cos_1, sin_1, cos_2, sin_2 = parts
-        unit = max(self.core, 0.1 * self.range)
-        towards_1, towards_2 = (dx * cos_1 + dy * sin_1) / unit, -(dx * cos_2 + dy * sin_2) / unit
-        aligned = cos_1 * cos_2 + sin_1 * sin_2
-        angular = [
-            1.0,
-            towards_1 + towards_2,
-            aligned,
-            towards_1 * towards_2,
-            towards_1**2 + towards_2**2,
-            aligned * (towards_1 + towards_2),
-        ]
-        radial = self._radial(dx**2 + dy**2)
-        return tf.add_n([r * a for r, a in zip(radial, angular, strict=True)])
+    def _fade(self, square: tf.Tensor) -> list[tf.Tensor]:
+        """A cube, which keeps V twice differentiable at the cutoff, and its derivatives in r²."""
+        slope = -1 / self._outer
+        left = tf.maximum(1 + slope * square, 0)
+        return [left * left * left, 3 * slope * left * left, 6 * slope**2 * left]
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_sum(self._energy(self._pairs(x)), axis=1)
+        p = self._geometry(x)
+        energy = self._fade(p.square)[0] * _dot(self._polynomials(p.square, 0), p.angular())
+        return self._pairs.total(energy)
+
+    def force(self, x: tf.Tensor) -> tf.Tensor:
+        """In closed form, which compiles to far fewer passes over the pairs."""
+        if type(self).call is not ParticlePotential.call:
+            return super().force(x)
+        p = self._geometry(x)
+        r, slopes = (self._polynomials(p.square, order) for order in range(2))
+        fade, angular, soft = self._fade(p.square), p.angular(), (p.square + 1) ** 2
+        # Ending in a division makes XLA compute this once, and not again for each use.
+        outward = 2 * (fade[1] * soft * _dot(r, angular) - fade[0] * _dot(slopes, angular)) / soft
+        shared = r[1] + r[5] * p.aligned
+        by_1 = fade[0] * (shared + r[3] * p.towards_2 + 2 * r[4] * p.towards_1)
+        by_2 = fade[0] * (shared + r[3] * p.towards_1 + 2 * r[4] * p.towards_2)
+        twist = fade[0] * (r[2] + r[5] * angular[1]) * (p.sin_1 * p.cos_2 - p.cos_1 * p.sin_2)
+        pull = self._pairs.collect_opposite
+        return interleave(
+            pull(outward * p.dx + by_1 * p.cos_1 - by_2 * p.cos_2) / self._unit,
+            pull(outward * p.dy + by_1 * p.sin_1 - by_2 * p.sin_2) / self._unit,
+            self._pairs.collect(
+                by_1 * (p.dy * p.cos_1 - p.dx * p.sin_1) - twist,
+                by_2 * (p.dx * p.sin_2 - p.dy * p.cos_2) + twist,
+            ),
+        )
 
     def curvature(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        """Four second derivatives a pair, in place of one pass for each coordinate."""
-        if noise.shape.rank != 1:
+        """In closed form where all positions have one noise, and all angles another."""
+        given = tf.get_static_value(noise) if noise.shape.rank == 1 else None
+        if (
+            type(self).call is not ParticlePotential.call
+            or given is None
+            or (given.reshape(-1, 3) != given[[0, 0, 2]]).any()
+        ):
             return super().curvature(x, noise)
-        first, second = tf.constant(self.first, x.dtype), tf.constant(self.second, x.dtype)
-        variance = noise[None, :] ** 2
-        parts = self._pairs(x)
-
-        def second_derivative(move: Any) -> tf.Tensor:
-            def slope(t: tf.Tensor) -> tf.Tensor:
-                return calculus.gradient(lambda u: self._energy(move(u)), t)
-
-            return calculus.gradient(slope, tf.zeros_like(parts[0]))
-
-        def shift(axis: int) -> Any:
-            return lambda t: [*parts[:axis], parts[axis] + t, *parts[axis + 1 :]]
-
-        def turn(place: int) -> Any:
-            cos, sin = parts[place : place + 2]
-            return (
-                lambda t: [  # a rotation, to second order in t
-                    *parts[:place],
-                    cos * (1 - t * t / 2) - sin * t,
-                    sin * (1 - t * t / 2) + cos * t,
-                    *parts[place + 2 :],
-                ]
-            )
-
-        total = tf.add_n(
-            [
-                tf.matmul(variance[:, 0::3], first + second) * second_derivative(shift(0)),
-                tf.matmul(variance[:, 1::3], first + second) * second_derivative(shift(1)),
-                tf.matmul(variance[:, 2::3], first) * second_derivative(turn(2)),
-                tf.matmul(variance[:, 2::3], second) * second_derivative(turn(4)),
-            ]
+        p = self._geometry(x)
+        r, slopes, bends = (self._polynomials(p.square, order) for order in range(3))
+        fade, angular, u = self._fade(p.square), p.angular(), 1 / (p.square + 1)
+        raised = [(1 + degree) * term for degree, term in zip(_DEGREES, angular, strict=True)]
+        # The Laplacian of R(r²) A, with A of degree n, is 4 r² R''A + 4 (1 + n) R'A + R ∇²A.
+        slope = -u * u * _dot(slopes, angular)
+        bend = (u * u) ** 2 * _dot(bends, angular) - 2 * u * slope
+        second = fade[2] * _dot(r, angular) + 2 * fade[1] * slope + fade[0] * bend
+        first = fade[1] * _dot(r, raised) - fade[0] * u * u * _dot(slopes, raised)
+        in_separation = 4 * (p.square * second + first + fade[0] * (r[4] - r[3] * p.aligned / 2))
+        in_angles = fade[0] * (
+            4 * r[4] * (p.square - angular[4])
+            - (r[1] + r[5] * (2 + 5 * p.aligned)) * angular[1]
+            - 2 * (r[2] * angular[2] + r[3] * angular[3])
         )
-        return tf.reduce_sum(total, axis=1)
+        moving, turning = 2 * float(given[0] / self._unit) ** 2, float(given[2]) ** 2
+        return self._pairs.total(moving * in_separation + turning * in_angles)

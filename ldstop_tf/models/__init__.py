@@ -1,7 +1,16 @@
 """Ready-made many-body processes. Each has methods that give its usual observables."""
 
+from ldstop_tf.models.active import ActiveBrownian
 from ldstop_tf.models.constrained import East, FredricksonAndersen
 from ldstop_tf.models.exclusion import Exclusion
+from ldstop_tf.models.linear import LinearDiffusion
 from ldstop_tf.models.reactions import ReactionNetwork
 
-__all__ = ["East", "Exclusion", "FredricksonAndersen", "ReactionNetwork"]
+__all__ = [
+    "ActiveBrownian",
+    "East",
+    "Exclusion",
+    "FredricksonAndersen",
+    "LinearDiffusion",
+    "ReactionNetwork",
+]
