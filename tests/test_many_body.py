@@ -186,11 +186,11 @@ class Untrained(ld.controls.Potential):
 
 @pytest.mark.slow
 def test_repelling_active_particles():
-    process, k = ld.models.ActiveBrownian(16), -0.05
+    process, k = ld.models.ActiveBrownian(16), -0.1
     plain = ld.LDSTOPTrainer(process, process.active_work(), Untrained(), seed=0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        untrained = plain.fit(k, epochs=1, verbose=0)
+        untrained = plain.fit(k, epochs=2, horizon=1.0, verbose=0)
     result, refined = fit_and_refine(process, process.active_work(), k)
     gain, gap = result.scgf - untrained.scgf, refined.scgf - result.scgf
     assert gain > 10 * np.hypot(result.scgf_err, untrained.scgf_err)
