@@ -96,7 +96,7 @@ def covers(distribution: Any, draws: tf.Tensor) -> bool:
         return False
 
 
-def outcomes(distribution: Any) -> np.ndarray | None:
+def outcomes(distribution: Any, most: int = 256) -> np.ndarray | None:
     """The values of a scalar law that has a short list of them, or None."""
     if distribution.batch_shape.rank or distribution.event_shape.rank:
         return None
@@ -109,7 +109,7 @@ def outcomes(distribution: Any) -> np.ndarray | None:
     else:
         return None
     possible = values[np.isfinite(log_density(distribution, tf.constant(values)))]
-    return possible if len(possible) <= 256 else None
+    return possible if len(possible) <= most else None
 
 
 def logistic_of(distribution: Any) -> Any:
@@ -140,7 +140,10 @@ class Parameterisation:
         self.free: dict[Path, _Free] = {}
         self.size = 0
         for path, value, bijector in _constrained_parameters(first):
-            start = np.asarray(bijector.inverse(tf.convert_to_tensor(value)))
+            try:
+                start = np.asarray(bijector.inverse(tf.convert_to_tensor(value)))
+            except (TypeError, ValueError, NotImplementedError):  # some have float32 built in
+                continue
             if path[-1] in fixed or start.dtype.kind != "f" or not np.isfinite(start).all():
                 continue
             self.free[path] = _Free(bijector, start, slice(self.size, self.size + start.size))
@@ -175,8 +178,13 @@ def _constrained_parameters(distribution: Any, path: Path = ()) -> list[tuple[Pa
                 bijector = properties.default_constraining_bijector_fn()
             except (NotImplementedError, TypeError):
                 continue
+            if name == "probs" and properties.event_ndims == 0:  # tfp has some as a simplex
+                bijector = tfb.Sigmoid()
             # An exponential makes a step mean the same in any units; a softplus does not.
-            bijector = tfb.Exp() if isinstance(bijector, tfb.Softplus) else bijector
+            elif isinstance(bijector, tfb.Softplus):
+                bijector = tfb.Exp()
+            elif isinstance(bijector, tfb.FillScaleTriL):
+                bijector = tfb.FillScaleTriL(tfb.Exp(), diag_shift=None)
             if name not in ("atol", "rtol"):
                 found.append(((*path, name), value, bijector))
     return found

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
+from ldstop_tf import elimination
+from ldstop_tf.elimination import LEAST_PIVOT, Solve
+
 Method = Literal["elimination", "direct", "iterative"]
-Solve = Callable[[np.ndarray, bool], np.ndarray]  # right-hand side, transposed
 
 _STIFF = 1e5
 _MOST_STATES_ELIMINATED = 400
@@ -37,7 +39,15 @@ def solve_shifted(
     """u with (shift − L) u = source, up to a constant."""
     if method == "iterative":
         return _krylov(rates, shift, tolerance=1e-4)(source, False)
-    return _factorise(rates, np.full(len(source), shift), method)(source, False)
+    solve = _factorise(rates, np.full(len(source), shift), method)
+    # The constant in u is of size source / shift, and would drown a small step in rounding.
+    level = shift * solve(source, False)[source.argmax()]
+    return solve(source - level, False)
+
+
+def lifetimes(rates: sparse.csr_array, killing: np.ndarray, method: Method) -> np.ndarray:
+    """u with (killing − L) u = 1, by a factorisation."""
+    return _factorise(rates, killing, method)(np.ones(len(killing)), False)
 
 
 class Stationary(NamedTuple):
@@ -50,17 +60,14 @@ class Stationary(NamedTuple):
 def stationary(rates: sparse.csr_array, method: Method) -> Stationary:
     """Solve for the stationary law. `rates` has no diagonal."""
     size = rates.shape[0]
-    escape = np.maximum(rates.sum(axis=1), np.finfo(float).tiny ** 0.5)
+    escape = np.maximum(rates.sum(axis=1), LEAST_PIVOT)
     if method == "iterative":
         solve = _krylov(rates, 0.0, tolerance=1e-11)
         law = solve(escape / escape.sum(), True)
     else:
-        # Killing at one state makes L invertible and changes neither answer. The state must be
-        # one that the process often visits.
-        nearly_singular = _factorise(rates, 1e-13 * escape, method)
-        visits = np.abs(nearly_singular(np.ones(size), True))
-        busiest = np.argmax(np.abs(nearly_singular(visits / visits.max() * escape, True)) * escape)
-        killing = np.where(np.arange(size) == busiest, escape, 0.0)
+        # Killing at one state makes L invertible and changes neither answer.
+        home = _home(rates, escape, method)
+        killing = np.where(np.arange(size) == home, escape.max(), 0.0)
         solve = _factorise(rates, killing, method)
         law = solve(killing, True)
     law = np.maximum(law, 0.0)
@@ -68,11 +75,21 @@ def stationary(rates: sparse.csr_array, method: Method) -> Stationary:
     return Stationary(law, lambda source: solve(source - law @ source, False))
 
 
+def _home(rates: sparse.csr_array, escape: np.ndarray, method: Method) -> int:
+    """A state that the process soon returns to: in time, or for LU's rounding, in moves."""
+    ones = np.ones(len(escape))
+    if method == "elimination":
+        return int(_factorise(rates, LEAST_PIVOT * ones, method)(ones, True).argmax())
+    nearly_singular = _factorise(rates, 1e-13 * escape, method)
+    visits = np.abs(nearly_singular(ones, True))
+    return int(np.argmax(np.abs(nearly_singular(visits / visits.max() * escape, True)) * escape))
+
+
 def _factorise(rates: sparse.csr_array, killing: np.ndarray, method: Method) -> Solve:
     if method == "elimination":
-        return _eliminate(rates.toarray(), killing.copy())
+        return elimination.factorise(rates, killing)
     escape = rates.sum(axis=1)
-    diagonal = escape + np.maximum(killing, _LEAST_SHIFT * escape + 1e-150)
+    diagonal = escape + np.maximum(killing, _LEAST_SHIFT * escape + LEAST_PIVOT)
     factors = sparse_linalg.splu(
         sparse.csc_array(sparse.diags_array(diagonal) - rates),
         permc_spec="MMD_AT_PLUS_A",
@@ -82,28 +99,10 @@ def _factorise(rates: sparse.csr_array, killing: np.ndarray, method: Method) -> 
     return lambda source, transposed: factors.solve(source, "T" if transposed else "N")
 
 
-def _eliminate(rates: np.ndarray, killing: np.ndarray) -> Solve:
-    """LU whose pivots are sums of positive terms (Grassmann, Taksar and Heyman, 1985)."""
-    size = len(killing)
-    pivots = np.zeros(size)
-    for state in range(size):
-        later = slice(state + 1, None)
-        pivots[state] = max(killing[state] + rates[state, later].sum(), 1e-150)
-        rates[later, state] /= pivots[state]
-        rates[later, later] += np.outer(rates[later, state], rates[state, later])
-        killing[later] += rates[later, state] * killing[state]
-    factors = -rates
-    np.fill_diagonal(factors, pivots)
-    order = np.arange(size, dtype=np.int32)
-    return lambda source, transposed: linalg.lu_solve(
-        (factors, order), source, trans=int(transposed), check_finite=False
-    )
-
-
 def _krylov(rates: sparse.csr_array, shift: float, tolerance: float) -> Solve:
     """Adds a term of rank one, which lifts the eigenvalue of the constants away from zero."""
     size = rates.shape[0]
-    diagonal = np.maximum(rates.sum(axis=1) + shift, 1e-150)
+    diagonal = np.maximum(rates.sum(axis=1) + shift, LEAST_PIVOT)
     lift = diagonal / diagonal.sum() * np.median(diagonal)
 
     def solve(source: np.ndarray, transposed: bool) -> np.ndarray:

@@ -42,6 +42,11 @@ class Grid:
         self.k: list[float] = (np.unique(values) + 0.0).tolist()
         self._outward = sorted(self.k, key=lambda k: (k < 0, abs(k)))
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """What `result.settings` records besides the values of k."""
+        return {}
+
     def next_k(self, finished: Mapping[float, Point]) -> float | None:
         """The value to fit next, or None when all are done."""
         return next((k for k in self._outward if k not in finished), None)
@@ -66,6 +71,10 @@ class Adaptive(Grid):
         self.resolution = options.positive("resolution", resolution)
         if len(self.k) < 2:
             raise InputError("Adaptive adds points between those given. Give at least two.")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"extra": self.extra, "resolution": self.resolution}
 
     def _replay(self, finished: Mapping[float, Point]) -> tuple[list[Point], float | None]:
         points = super().reported(finished)
@@ -112,3 +121,7 @@ class Concurrent(Grid):
     def __init__(self, k: Any, degree: int = 8) -> None:
         super().__init__(k)
         self.degree = options.count("degree", degree)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"degree": self.degree}

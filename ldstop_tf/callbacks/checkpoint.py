@@ -1,8 +1,10 @@
 """Checkpoints: resuming a sweep, and starting one from another's weights."""
 
 import json
+import math
 import re
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,16 +53,13 @@ class Checkpoint(Callback):
         stored, self._good = _newest(self.directory)
         if stored is not None:
             self._require_same(stored["identity"])
-            trainer.seed = stored["identity"]["seed"]
+            trainer.seed = self.params["seed"] = stored["identity"]["seed"]
             trainer.sweep.restore(stored["sweep"])
             trainer.publish()
         if self.start_from is not None:
             trainer.sweep.donors = self._donors(self.start_from)
-        self._saved_at = time.monotonic()
-        if trainer.is_chief:
-            self.directory.mkdir(parents=True, exist_ok=True)
-            for unfinished in self.directory.glob(".checkpoint-*.tmp"):
-                unfinished.unlink()
+        # The first epoch saves, so that a directory that cannot be written is found out early.
+        self._saved_at = -math.inf
 
     def on_epoch_begin(self, epoch: int, logs: Logs | None = None) -> None:
         if time.monotonic() - self._saved_at >= self.seconds:
@@ -70,10 +69,11 @@ class Checkpoint(Callback):
         self._save()
 
     def _identity(self) -> dict[str, Any]:
+        degree = self.params.get("degree")
         return {
             **self.trainer.problem,
             **{name: self.params[name] for name in _SETTINGS},
-            "schedule": "concurrent" if self.params["schedule"] == "Concurrent" else "sequential",
+            "schedule": f"concurrent of degree {degree}" if degree else "sequential",
             "seed": self.trainer.seed,
         }
 
@@ -104,7 +104,10 @@ class Checkpoint(Callback):
         stored = _newest(directory)[0]
         if stored is None:
             raise CheckpointError(f"start_from='{directory}' holds no checkpoint. Check the path.")
-        theirs, ours = stored["identity"]["control"], self.trainer.problem["control"]
+        theirs, ours = (
+            problem["control"].partition(" #")[0]
+            for problem in (stored["identity"], self.trainer.problem)
+        )
         if theirs != ours:
             raise CheckpointError(
                 f"The weights in '{directory}' are for the control {theirs}, not {ours}. Use the "
@@ -121,9 +124,10 @@ class Checkpoint(Callback):
         tree = {"identity": self._identity(), "sweep": self.trainer.sweep.state()}
         write_archive(path, _KIND, _VERSION, tree)
         # The one kept beside it is the last that was known to be whole.
-        for old in files.values():
+        for old in [*files.values(), *self.directory.glob(".checkpoint-*.tmp")]:
             if old != self._good:
-                old.unlink()
+                with suppress(OSError):
+                    old.unlink()
         self._good, self._saved_at = path, time.monotonic()
 
 
@@ -142,6 +146,10 @@ def _newest(directory: Path) -> tuple[Any, Path | None]:
             stored = read_archive(path, _KIND, _VERSION)
         except NewerFormatError:
             raise
+        except FileNotFoundError:
+            if path.is_symlink():
+                raise
+            return _newest(directory)  # a running sweep has just replaced it
         except FormatError:
             damaged.append(path.name)
             continue

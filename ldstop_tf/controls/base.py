@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
@@ -24,6 +25,23 @@ _KIND_NAMES = {
 }
 
 
+class _Arguments:
+    """What a control was made with, out of sight of Keras's attribute tracking."""
+
+    def __init__(self, positional: tuple[Any, ...], named: dict[str, Any]) -> None:
+        self.positional, self.named = positional, named
+
+    def by_name(self, initializer: Callable[..., None], optional: dict[str, Any]) -> dict[str, Any]:
+        """With `optional` too, if `initializer` takes any keyword."""
+        parameters = inspect.signature(initializer).parameters.values()
+        names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+        if len(self.positional) > len(names):
+            raise TypeError("A control that takes *args needs its own `get_config` to be saved.")
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+        given = dict(zip(names, self.positional, strict=False)) | self.named
+        return given | (optional if takes_any else {})
+
+
 class Control(keras.Model):
     """Base class of all controls. Subclass `Potential`, `Drift`, `Transitions` or `Density`.
 
@@ -43,6 +61,11 @@ class Control(keras.Model):
     # Numbers held while one state is evaluated, beyond the weights; it sizes chunks.
     footprint: int = 64
     space: Space
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        control = super().__new__(cls, *args, **kwargs)
+        object.__setattr__(control, "_arguments", _Arguments(args, kwargs))
+        return control
 
     def __init__(self, model: keras.Layer | None = None, **kwargs: Any) -> None:
         kwargs.setdefault("dtype", "float64")
@@ -89,6 +112,7 @@ class Control(keras.Model):
             self._require_like(space)
         else:
             self.space = space
+        self._example = np.asarray(example)
         try:
             self(example)
         except (FunctionError, InputError):
@@ -179,15 +203,30 @@ class Control(keras.Model):
         with keras.StatelessScope(mapping, initialize_variables=False):
             yield
 
-    def get_config(self) -> dict[str, Any]:
-        config = dict(super().get_config())
-        if self._wrapped is not None and self._wraps_by_argument():
-            config["model"] = keras.saving.serialize_keras_object(self._wrapped)
-        return config
+    def fingerprint(self) -> str:
+        """The class, the shapes of the weights, and after a `#` how the output depends on them.
 
-    @classmethod
-    def _wraps_by_argument(cls) -> bool:
-        return cls.__init__ is Control.__init__
+        It does not depend on the present weights. Controls that share it can swap their weights.
+        """
+        random, example = np.random.RandomState(0), self._example
+        flat = random.uniform(0.5, 1.0, len(self.get_flat()))
+        flat[: self.parameters] -= 0.75
+        if example.dtype.kind == "f" and self.space.kind != "iid":
+            example = (example + random.uniform(size=example.shape)).astype(example.dtype)
+        elif self.space.kind == "listed":
+            example = random.randint(self.space.states, size=example.shape).astype(np.int32)
+        with self.holding(tf.constant(flat)):
+            size = np.abs(np.asarray(self(tf.constant(example)), float)).sum()
+        # Few digits, which another processor's rounding leaves alone.
+        shapes = [list(weight.shape) for weight in self.weights]
+        return f"{type(self).__name__} {shapes} #{size * 1.1234567:.4g}"
+
+    def get_config(self) -> dict[str, Any]:
+        """The arguments it was made with, so a subclass needs no `get_config` of its own."""
+        common = {"name": self.name, "trainable": self.trainable}
+        if type(self).get_config is not Control.get_config:  # as in Keras, it then adds its own
+            return common
+        return self._arguments.by_name(self.__init__, common)  # type: ignore[misc]
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:

@@ -77,9 +77,8 @@ class Family(_OffsetFamily):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        known = {**keras.saving.get_custom_objects(), **(custom_objects or {})}
-        family = known.get(config["family"]) or getattr(distributions.tfd, config["family"])
-        return cls(family, config["fixed"], name=config["name"], **config["parameters"])
+        family, parameters = _revive_parts(config, custom_objects)
+        return cls(family, config["fixed"], name=config["name"], **parameters)
 
 
 @serializable
@@ -113,7 +112,7 @@ class Tilted(_OffsetFamily):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         control = cls(name=config["name"])
         if "family" in config:
-            control.start_from(_revive(config))
+            control.start_from(_revive(config, custom_objects))
         return control
 
 
@@ -128,26 +127,49 @@ class _Recipe:
             raise InputError(f"{family.__name__} refuses these parameters: {error}") from error
 
     def config(self) -> dict[str, Any]:
-        return {
-            "family": self.family.__name__,
-            "parameters": {
-                name: _plain(value) for name, value in self.parameters.items() if name != "name"
-            },
-        }
+        return _described(self.family, self.parameters)
+
+
+def _described(family: type, parameters: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "family": keras.saving.get_registered_name(family),
+        "parameters": {
+            name: _plain(value)
+            for name, value in parameters.items()
+            if name not in ("name", "parameters", "kwargs_split_fn")
+        },
+    }
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, distributions.tfd.Distribution):
-        return _Recipe(type(value), value.parameters, value).config()
-    if isinstance(value, tf.DType):
-        return value.name
+    if isinstance(value, distributions.tfd.Distribution | distributions.tfb.Bijector):
+        return _described(type(value), value.parameters)
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, tf.DType | np.dtype | type):
+        return tf.as_dtype(value).name
     return np.asarray(value).tolist()
 
 
-def _revive(value: Any) -> Any:
+def _revive_parts(config: dict[str, Any], custom_objects: Any) -> tuple[type, dict[str, Any]]:
+    name = config["family"]
+    family = keras.saving.get_registered_object(name, custom_objects)
+    for module, base in ((distributions.tfd, "Distribution"), (distributions.tfb, "Bijector")):
+        found = getattr(module, name, None)
+        if family is None and isinstance(found, type) and issubclass(found, getattr(module, base)):
+            family = found
+    if family is None:
+        raise InputError(f"{name} is not part of tfp. Load with custom_objects={{'{name}': ...}}.")
+    parameters = {key: _revive(part, custom_objects) for key, part in config["parameters"].items()}
+    if parameters.get("dtype"):
+        parameters["dtype"] = tf.as_dtype(parameters["dtype"])
+    return family, parameters
+
+
+def _revive(value: Any, custom_objects: Any) -> Any:
+    if isinstance(value, list):
+        return [_revive(part, custom_objects) for part in value]
     if not isinstance(value, dict):
         return value
-    parameters = {name: _revive(part) for name, part in value["parameters"].items()}
-    if "dtype" in parameters:
-        parameters["dtype"] = tf.as_dtype(parameters["dtype"])
-    return getattr(distributions.tfd, value["family"])(**parameters)
+    family, parameters = _revive_parts(value, custom_objects)
+    return family(**parameters)

@@ -19,6 +19,8 @@ Differences = Callable[[tf.Tensor], tf.Tensor]
 
 # Larger clusters start smaller, so that patterns never seen are extrapolated from small ones.
 CLUSTER_DECAY = 0.5
+_MOST_LOOKUP_ENTRIES = 4096
+_MOST_SLICES = 4
 
 
 def shifted_sites(shape: Sequence[int], offsets: np.ndarray) -> np.ndarray:
@@ -69,7 +71,7 @@ class Pairs(keras.Layer):
             return lambda s: tf.matmul(s, matrix)
         couplings = tf.gather(self.couplings, self.classes.T)
         return lambda s: sum(
-            (couplings[q] * tf.gather(s, row, axis=1) for q, row in enumerate(self.partners.T)),
+            (couplings[q] * _columns(s, row) for q, row in enumerate(self.partners.T)),
             tf.zeros_like(s),
         )
 
@@ -91,6 +93,55 @@ class Pairs(keras.Layer):
             if paired.any():
                 change += _columns(single, second) * tf.constant(paired * 1.0, s.dtype)
                 change += shared * _columns(s, first) * _columns(s, second)
+            return change
+
+        return evaluate
+
+
+class Triples(keras.Layer):
+    """Σ T(j − i) s_i s_(i+d) s_j on a ring: a close pair with any third site.
+
+    A current that is not linear in the density couples long waves in this way.
+    """
+
+    def __init__(self, space: Space, distance: int) -> None:
+        super().__init__(dtype=space.precision)
+        sites = np.arange(space.size)
+        self.partner = (sites + distance) % space.size
+        offsets = (sites - sites[:, None]) % space.size
+        # Entry 0 of the padded couplings is zero: the third site is neither of the pair.
+        self.index = np.where((offsets == 0) | (offsets == distance), 0, offsets).astype(np.int32)
+        self.couplings = layers.weight(self, "couplings", np.zeros(space.size - 1))
+        self.footprint = space.size * (space.size + 8)
+        self.built = True
+
+    def _between(self, index: np.ndarray) -> tf.Tensor:
+        return tf.gather(tf.pad(tf.convert_to_tensor(self.couplings), [[1, 0]]), index)
+
+    def call(self, s: tf.Tensor) -> tf.Tensor:
+        pairs = s * _columns(s, self.partner)
+        return tf.reduce_sum(tf.matmul(pairs, self._between(self.index)) * s, axis=1)
+
+    def differences(self, flips: np.ndarray) -> Differences:
+        matrix, before = self._between(self.index), np.argsort(self.partner)
+        first, paired = flips[:, 0], flips[:, 1] >= 0
+        second = np.where(paired, flips[:, 1], first)
+        sites = [(first, np.ones(len(flips), bool)), (second, paired)]
+        # A pair changes sign if exactly one of its ends is flipped.
+        changed = [(site, on & (self.partner[site] != other)) for (site, on), other in zip(sites, (second, first), strict=True)]
+        changed += [(before[site], on & (before[site] != other)) for (site, on), other in zip(sites, (second, first), strict=True)]
+        sites, changed = ([slot for slot in slots if slot[1].any()] for slots in (sites, changed))
+        shared = [[4 * self._between(self.index[pair, site] * (on & also)) for site, also in sites] for pair, on in changed]
+
+        def evaluate(s: tf.Tensor) -> tf.Tensor:
+            pairs = s * _columns(s, self.partner)
+            on_sites = -2 * s * tf.matmul(pairs, matrix)
+            on_pairs = -2 * tf.matmul(s, matrix, transpose_b=True)
+            change = sum(_columns(on_sites, site) * tf.constant(on * 1.0, s.dtype) for site, on in sites)
+            for (pair, on), couplings in zip(changed, shared, strict=True):
+                field = _columns(on_pairs, pair) * tf.constant(on * 1.0, s.dtype)
+                field += sum(c * _columns(s, site) for c, (site, _) in zip(couplings, sites, strict=True))
+                change += _columns(pairs, pair) * field
             return change
 
         return evaluate
@@ -126,6 +177,17 @@ class Windows(keras.Layer):
     def differences(self, flips: np.ndarray) -> Differences:
         table = tf.reshape(self.table(), [-1])
         windows, masks = self._touched(flips)
+        lookup = self._lookup(windows, masks)
+        if lookup is not None:
+            sites, starts, before, after = lookup
+            changes = tf.reduce_sum(tf.gather(table, after) - tf.gather(table, before), axis=0)
+
+            def look_up(s: tf.Tensor) -> tf.Tensor:
+                bits = tf.cast(s > 0, tf.int32)
+                code = sum((_columns(bits, row) * 2**j for j, row in enumerate(sites)), starts)
+                return tf.gather(changes, code)
+
+            return look_up
 
         def evaluate(s: tf.Tensor) -> tf.Tensor:
             entries = self._entries(s)
@@ -137,6 +199,28 @@ class Windows(keras.Layer):
             return change
 
         return evaluate
+
+    def _lookup(self, windows: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, ...] | None:
+        """One table of a move's whole difference by the pattern around it, if that is small.
+
+        Gives the sites around each move `[bits, moves]`, where each move's table starts, and the
+        entries `[slots, patterns]` of the windows' table before and after the move.
+        """
+        around = [list(dict.fromkeys(self.members[column].ravel())) for column in windows.T]
+        width = max(map(len, around))
+        places = [[sites.index(site) for site in self.members[column].ravel()] for sites, column in zip(around, windows.T, strict=True)]
+        forms = np.hstack([places, masks.T, windows.T % self.tables])
+        _, first, kind = np.unique(forms, axis=0, return_index=True, return_inverse=True)
+        if len(first) * 2**width > _MOST_LOOKUP_ENTRIES:
+            return None
+        positions = np.array(places)[first].reshape(len(first), len(windows), -1).swapaxes(0, 1)
+        bits = (np.arange(2**width)[:, None] >> positions[:, :, None, :]) & 1
+        before = bits @ 2 ** np.arange(len(self.offsets))
+        before += (windows % self.tables * len(self.patterns))[:, first, None]
+        after = before ^ masks[:, first, None]
+        sites = np.array([sites + sites[:1] * (width - len(sites)) for sites in around]).T
+        entries = (part.reshape(len(windows), -1) for part in (before, after))
+        return tuple(part.astype(np.int32) for part in (sites, kind.ravel() * 2**width, *entries))
 
     def _touched(self, flips: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`[slots, moves]` twice: the windows that a move changes, and the bits it flips there."""
@@ -192,6 +276,8 @@ class Convolution(Windows):
 
 
 def _columns(values: tf.Tensor, index: np.ndarray) -> tf.Tensor:
-    if np.array_equal(index, np.arange(values.shape[1])):
-        return values
-    return tf.gather(values, index, axis=1)
+    """`values[:, index]`. A shift is made of slices, which are much faster than a gather."""
+    runs = np.split(index, np.flatnonzero(np.diff(index) != 1) + 1)
+    if len(runs) > _MOST_SLICES:
+        return tf.gather(values, index, axis=1)
+    return tf.concat([values[:, int(run[0]) : int(run[-1]) + 1] for run in runs], axis=1)

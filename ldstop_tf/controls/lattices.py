@@ -19,6 +19,8 @@ from ldstop_tf.space import Space
 
 MOST_FREE_PAIRS = 1200
 MOST_DENSE_SITES = 512
+MOST_SITES_WITH_TRIPLES = 128
+TRIPLE_DISTANCES = (1,)
 
 
 class _SumOfTerms(Potential):
@@ -119,7 +121,11 @@ class LatticePotential(_SumOfTerms):
         elif reach is None and sites > MOST_DENSE_SITES:
             reach = 16 if len(space.shape) == 1 else 3
         window = _window(self.window, space, 4, 2)
-        return [lattice_terms.Pairs(space, reach), lattice_terms.Clusters(space, window, 3)]
+        terms = [lattice_terms.Pairs(space, reach), lattice_terms.Clusters(space, window, 3)]
+        on_ring = len(space.shape) == 1 and space.translation and not space.inversion
+        if on_ring and reach is None and 8 <= sites <= MOST_SITES_WITH_TRIPLES:
+            terms += [lattice_terms.Triples(space, distance) for distance in TRIPLE_DISTANCES]
+        return terms
 
 
 @serializable

@@ -22,6 +22,7 @@ _SAMPLES_A_PARAMETER = 5
 _MOST_JACOBIAN_NUMBERS = 2**24
 _USUAL_TOLERANCE = 3e-5  # of the rate
 _TAIL_WEIGHT, _TAIL_RESIDUAL = 0.02, 30.0  # of the sample's weight; in standard deviations
+_MOST_STUCK_EPOCHS = 4
 _PLATEAU = 0.6  # the variance must fall by this factor to count as progress
 
 
@@ -73,7 +74,7 @@ class SampledNewton(Method):
         super().begin(k, anchor, attempt)
         tangent = np.zeros(self.control.parameters)
         self.memory |= {"variances": [], "damping": newton_steps.FIRST_DAMPING, "tangent": tangent}
-        self.memory |= {"reach": np.inf, "done": False, "last": {}}
+        self.memory |= {"reach": np.inf, "done": False, "stuck": 0, "last": {}}
         if anchor.tangent.size and k != anchor.k:
             predicted = anchor.weights.copy()
             predicted[: len(tangent)] += (k - anchor.k) * anchor.tangent
@@ -183,8 +184,11 @@ class SampledNewton(Method):
 
     def _has_settled(self, point: Point) -> bool:
         variances, tolerance = self.memory["variances"], self._tolerance(point)
-        if not (self.walkers.mixed or self.walkers.at_longest):
-            return False
+        stuck = self.walkers.at_longest and not self.walkers.mixed
+        self.memory["stuck"] = (self.memory["stuck"] + 1) * stuck
+        if not self.walkers.mixed:
+            # Such epochs are slow, and cannot make the point "ok" unless the walkers do mix.
+            return self.memory["stuck"] >= _MOST_STUCK_EPOCHS
         if np.sqrt(variances[-1]) <= 1e-12 * max(abs(point.scgf), abs(point.rate)):
             return True
         if self.control.linear and not self.settings.has_tolerance:
@@ -224,6 +228,7 @@ class SampledNewton(Method):
                 tangent=memory["tangent"],
                 reach=memory["reach"],
             )
+            point = self.simulator.completed(point)
         return self._carrying(point, tangent=memory["tangent"], reach=memory["reach"])
 
     def unsettled(self, point: Point) -> str:

@@ -13,8 +13,11 @@ from ldstop_tf.simulators import table
 from ldstop_tf.simulators.table import Averages, Tilt
 
 _WALKERS = 256  # kept only as starting states for the driven process
-_TRUST = 3.0
 _STALL = 8
+_NEARLY_REDUCIBLE = (
+    "Parts of the process are so weakly linked that the time spent in each could not be found. "
+    "λ lies in the bracket, but a and I may be wrong. Fit each part alone, or use another k."
+)
 
 
 class TableNewton(Method):
@@ -53,7 +56,7 @@ class TableNewton(Method):
         if averages is None:
             logs = dict.fromkeys(("loss", "A", "K", "local_variance"), np.nan)
             return np.full_like(tilt.potential, np.nan), logs
-        rate = k * averages.a - averages.scgf
+        rate = averages.rate
         spreads = memory["spreads"] = [*memory["spreads"], tilt.spread][-2 * _STALL :]
         stalled = len(spreads) > _STALL and min(spreads[-_STALL:]) > 0.9 * min(spreads[:-_STALL])
         stalled &= tilt.spread < 1e-9 * max(abs(averages.scgf), abs(rate))
@@ -72,21 +75,21 @@ class TableNewton(Method):
         tilt, averages = self._evaluate(k)
         if averages is None:
             return Point(k)
+        averages, response = self.table.response(tilt, averages)
         law, (lower, upper) = averages.probabilities, tilt.bounds
-        tangent, curvature = self.table.response(tilt, averages)
-        tangent = np.nan_to_num(tangent, posinf=0.0, neginf=0.0)
+        tangent = np.nan_to_num(response.tangent, posinf=0.0, neginf=0.0)
+        if not np.isfinite(law).all():
+            return Point(k)
         scgf = float(np.clip(averages.scgf, lower, upper))
         random = np.random.default_rng(self.walkers.next_seed())
         self.walkers.states = random.choice(len(law), _WALKERS, p=law).astype(np.int32)
-        with np.errstate(all="ignore"):
-            reach = float(_TRUST / np.sqrt(law @ tangent**2))
         limit = tilt.top if self.settled else self.table.bracket(tilt.potential, k).limit
         point = Point(
             k,
             scgf=scgf,
             a=averages.a,
-            rate=max(k * averages.a - scgf, 0.0),
-            curvature=curvature,
+            rate=averages.rate,
+            curvature=response.curvature,
             scgf_err=0.0,
             a_err=0.0,
             rate_err=0.0,
@@ -97,7 +100,9 @@ class TableNewton(Method):
             scgf_lower=lower,
             scgf_upper=upper,
         )
-        return self._carrying(point, tangent=tangent, reach=reach)
+        point = point.doubted("" if response.is_trusted else _NEARLY_REDUCIBLE)
+        # These steps converge from any start, so no gap in k is too wide.
+        return self._carrying(point, tangent=tangent, reach=np.inf)
 
     def unsettled(self, point: Point) -> str:
         if self.settled or point.scgf_upper - point.scgf_lower <= 1e-8 * point.scale:

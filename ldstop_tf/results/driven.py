@@ -188,7 +188,6 @@ class Driven:
 
     def _exported(self) -> tuple[tf.Module, Any]:
         module = tf.Module()
-        module.captured = list(self._program.module.captured)
         facts = {
             "k": self.k,
             "a": self.a,

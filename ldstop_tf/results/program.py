@@ -40,8 +40,9 @@ class Program:
         return program
 
     def capture(self) -> None:
-        """Trace now what calls the user's functions, whose parameters may change later."""
-        if self._simulator is not None and self._simulator.calls_user_code:
+        """Trace now what calls the user's code, whose parameters may change later."""
+        simulator = self._simulator
+        if simulator and (simulator.calls_user_code or not simulator.control.is_built_in):
             _ = self.module
 
     @property
@@ -54,12 +55,9 @@ class Program:
         """Raise if the functions call back into Python."""
         if self._simulator is None:
             return
-        graph = self.module.simulate.get_concrete_function().graph.as_graph_def()
-        nodes = [
-            *graph.node,
-            *(n for function in graph.library.function for n in function.node_def),
-        ]
-        if any(node.op in _PYTHON_CALLS for node in nodes):
+        graph = self.module.simulate.graph.as_graph_def()
+        nested = (node for function in graph.library.function for node in function.node_def)
+        if any(node.op in _PYTHON_CALLS for node in (*graph.node, *nested)):
             raise InputError(
                 "The process calls Python (tf.numpy_function or tf.py_function), which a "
                 "SavedModel cannot hold. Write it in TensorFlow operations."
@@ -94,6 +92,18 @@ def _load(data: bytes) -> Any:
         return tf.saved_model.load(folder)
 
 
+def _frozen(graph: Any, specs: list[tf.TensorSpec]) -> Any:
+    """With the present values of the user's variables, which may be assigned later."""
+    from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
+
+    flat = convert_variables_to_constants_v2(graph, lower_control_flow=False)
+
+    def call(*tensors: tf.Tensor) -> Any:
+        return tf.nest.pack_sequence_as(graph.structured_outputs, flat(*tensors))
+
+    return traced(call).get_concrete_function(*specs)
+
+
 def _trace(simulator: Simulator) -> tf.Module:
     space, control, module = simulator.space, simulator.control, tf.Module()
     outer = tf.int32 if space.kind == "listed" else tf.float64
@@ -102,7 +112,6 @@ def _trace(simulator: Simulator) -> tf.Module:
         tf.TensorSpec([], tf.float64),
         tf.TensorSpec([None, *space.shape], outer),
     ]
-    module.captured = []  # variables of the user's process
 
     def add(name: str, function: Callable[..., Any], *more: tf.TensorSpec) -> None:
         def call(weights: tf.Tensor, k: tf.Tensor, x: tf.Tensor, *rest: tf.Tensor) -> Any:
@@ -112,9 +121,9 @@ def _trace(simulator: Simulator) -> tf.Module:
                 lambda r: tf.cast(r, tf.float64) if r.dtype.is_floating else r, results
             )
 
-        graph = traced(call, input_signature=[*shared, *more])
-        module.captured += list(graph.get_concrete_function().variables)
-        setattr(module, name, graph)
+        # A concrete function, because saving would trace any other again, with changed parameters.
+        graph = traced(call).get_concrete_function(*shared, *more)
+        setattr(module, name, _frozen(graph, [*shared, *more]) if graph.variables else graph)
 
     def simulate(k: tf.Tensor, x0: tf.Tensor, steps: tf.Tensor, seed: tf.Tensor) -> Any:
         controlled, batch = simulator.at(k), tf.shape(x0)[0]

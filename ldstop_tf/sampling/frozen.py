@@ -24,6 +24,7 @@ _FEW_EFFECTIVE = (
 )
 _LEAST_ROUNDS, _MOST_ROUNDS, _MOST_ROUNDS_ASKED = 2, 32, 4096
 _USUAL_WORK = 2e8  # steps times footprint
+_NOTABLE_GAP = 5e-4  # of the rate
 _LEAST_EFFECTIVE_SHARE = 0.02
 
 
@@ -78,10 +79,27 @@ def measure(
         more = int(min(1.2 * needed + 1, 8 * wanted, most)) - wanted
         sums, wanted = _add(sums, route.run(more)), wanted + more
         point = route.point(sums)
+    if isinstance(route, _Snapshots) and k and not simulator.independent and point.gap > _NOTABLE_GAP * point.scale:
+        point = _along_paths(point, _Paths(walkers, weights, k, first), tolerance, 4 * most)
     changes: dict[str, Any] = {"a_spread": np.sqrt(first.variance(first.a))}
     if not steady:
         changes |= {"status": UNCONVERGED, "reason": NOT_MIXED}
     return point.replace(**changes)
+
+
+def _along_paths(point: Point, paths: "_Paths", tolerance: Tolerance, most: int) -> Point:
+    """λ and the gap anew from every step. Snapshots miss how fast the residual averages out."""
+    sums, rounds = paths.run(1), 1
+    while 4 * rounds < most and paths.point(sums).scgf_err > max(tolerance(point), paths.point(sums).gap / 20):
+        sums, rounds = _add(sums, paths.run(1)), rounds + 1
+    whole = paths.point(sums)
+    return point.replace(
+        scgf=whole.scgf,
+        scgf_err=whole.scgf_err,
+        rate=point.k * point.a - whole.scgf,
+        rate_err=float(np.hypot(point.k * point.a_err, whole.scgf_err)),
+        gap=whole.gap,
+    )
 
 
 def _add(first: Sums, second: Sums) -> Sums:

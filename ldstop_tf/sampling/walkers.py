@@ -12,7 +12,7 @@ from ldstop_tf.simulators.base import Simulator
 
 SNAPSHOTS = 8
 LEAST_WALKERS = 64
-LONGEST_STRIDE = 2**14
+_LONGEST_STRIDE, _LONGEST_COSTLY_STRIDE, _COSTLY = 2**14, 2**12, 100  # the last is a footprint
 _NOTABLE_POTENTIAL = 0.2
 _AIM, _MOST_CORRELATION = 0.45, 0.7  # between successive snapshots
 
@@ -66,7 +66,8 @@ class Walkers:
         self.simulator, self.runtime, self.count, self.seed = simulator, runtime, count, seed
         self._fixed_stride = 1 if simulator.independent else fixed_stride
         self._shortest = max(2, simulator.moves // 2)
-        self._longest = LONGEST_STRIDE * max(1, simulator.moves // 32)
+        longest = _LONGEST_COSTLY_STRIDE if simulator.footprint > _COSTLY else _LONGEST_STRIDE
+        self._longest = longest * max(1, simulator.moves // 32)
         self.restart(0.0, 0)
         self.states = simulator.first_states(count, np.random.default_rng(self.next_seed()))
         self.stride, self.mixed = self._fixed_stride or max(4, simulator.moves), False
@@ -164,7 +165,7 @@ class Walkers:
 
     def equilibrate(self, weights: np.ndarray, k: float) -> Sample:
         """Sample until the walkers have mixed, blown up, or shown that they will not mix."""
-        patience = 4
+        patience = 3
         for _ in range(40):
             patience -= self.at_longest
             sample = self.sample(weights, k)

@@ -10,6 +10,7 @@ import tensorflow as tf
 from ldstop_tf.controls import Control, Potential
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions
+from ldstop_tf.results.point import Point
 from ldstop_tf.space import Space
 
 
@@ -205,6 +206,14 @@ class Simulator:
     def scattered(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         """As many states again, far from these typical ones, to look for other basins."""
         return None
+
+    def completed(self, point: Point) -> Point:
+        """Newton's estimate, made exact where the simulator can sum over all states."""
+        return point
+
+    def cross_checked(self, point: Point) -> Point:
+        """Any estimate, with the gap and the doubts that such sums reveal."""
+        return point
 
     def bracket(self, weights: np.ndarray, k: float) -> Bracket | None:
         """Bounds on λ, where states can be listed."""

@@ -11,6 +11,7 @@ from ldstop_tf.distributions import log_density, tfd
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.observable import Observable
+from ldstop_tf.results.point import OK, Point
 from ldstop_tf.simulators.base import (
     Controlled,
     Local,
@@ -19,10 +20,19 @@ from ldstop_tf.simulators.base import (
     digest,
     grows_without_bound,
 )
+from ldstop_tf.simulators.quadrature import Quadrature, quadrature_for
 from ldstop_tf.space import Space
 
 _CANDIDATES = 1024  # from which the driven process picks each draw, by weight
 _PROBES = 256
+_FAR_TAIL = (
+    "The tilted law lies too far out in a tail to be summed, and λ or a may be infinite. Use a "
+    "smaller k, or an `f` that grows more slowly."
+)
+_MISSED = (
+    "The draws miss values that carry much of the tilted law. Use Newton's method with no "
+    "`control` and no `average_last`, or a `Family` that is closer to the tilted law."
+)
 
 
 class IIDSimulator(Simulator):
@@ -177,6 +187,43 @@ class IIDSimulator(Simulator):
         with np.errstate(all="ignore"):
             return grows_without_bound(k * f + density * (1 - 1e-9))
 
+    @functools.cached_property
+    def quadrature(self) -> Quadrature | None:
+        """Sums over the support, for a scalar law in double precision."""
+        if self.start.ndim or self.space.precision != "float64":
+            return None
+        with tf.init_scope():
+            return quadrature_for(self.law, self.f, self._draws.numpy())
+
+    def completed(self, point: Point) -> Point:
+        if not self.reweights or self.quadrature is None:
+            return point
+        sums = self.quadrature.at(point.k)
+        # Draws that find more weight than the nodes have hit a feature that lies between them.
+        missed = point.scgf > sums.values[0] + 6 * point.scgf_err + 1e-3
+        if not (sums.resolved and sums.contained) or (missed and point.status == OK):
+            return point
+        names = ("scgf", "a", "rate", "curvature")
+        values: dict[str, Any] = dict(zip(names, sums.values.tolist(), strict=True))
+        errors: dict[str, Any] = dict(zip(names, sums.errors.tolist(), strict=True))
+        if point.k == 0:
+            values |= {"scgf": 0.0, "rate": 0.0}
+        errors = {f"{name}_err": error for name, error in errors.items()}
+        return point.replace(status=OK, reason="", gap=0.0, **values, **errors)
+
+    def cross_checked(self, point: Point) -> Point:
+        if self.quadrature is None:
+            return point
+        sums = self.quadrature.at(point.k)
+        noise = 6 * np.nan_to_num(point.scgf_err) + sums.errors[0] + 1e-9 * abs(point.scgf)
+        # Nodes that stop short can only give too little.
+        shortfall = sums.values[0] - point.scgf - noise if sums.resolved else 0.0
+        if not sums.contained and not point.local_variance <= (1e-6 * point.scgf) ** 2 > 0:
+            point = point.doubted(_FAR_TAIL)
+        if self.reweights and shortfall > 0.02 * point.scale + 1e-12:
+            point = point.doubted(_MISSED)
+        return point.replace(gap=float(np.fmax(point.gap, shortfall)))
+
 
 class _ControlledLaw(Controlled):
     def __init__(self, simulator: IIDSimulator, k: tf.Tensor) -> None:
@@ -217,11 +264,18 @@ class _ControlledLaw(Controlled):
         simulator, move = self.simulator, self.move(x, noise)
         state = move.state
         if simulator.reweights:
-            seeds = tf.random.experimental.stateless_split(noise[0])
+            seeds = tf.random.experimental.stateless_split(noise[0], 3)
             pool = self._draw(_CANDIDATES + 8 * tf.shape(x)[0], seeds[0])
             logits = tf.cast(self.local(pool, simulator.terms(pool)).scgf, tf.float64)
             chosen = tf.random.stateless_categorical(logits[None], tf.shape(x)[0], seeds[1])[0]
             equal = tf.reduce_max(logits) - tf.reduce_min(logits) < 1e-4
             state = tf.where(equal, state, tf.gather(pool, chosen))
+            if simulator.quadrature is not None:
+                smooth = distributions.unconstrainer(simulator.law) is not None
+                listed, scgf, serves = simulator.quadrature.draw(
+                    self.k, tf.shape(x)[0], seeds[2], smooth
+                )
+                is_exact = equal & (tf.abs(logits[0] - scgf) < 1e-4)
+                state = tf.where(serves & ~is_exact, listed, state)
         state = tf.sigmoid(state) if simulator.in_logits else state
         return move._replace(state=state, observable_jump=simulator.f(state))

@@ -41,7 +41,7 @@ class ConcurrentSweep(SequentialSweep):
         wanted = [k for k in self.schedule.k if k != 0 and not self.simulator.diverges(k)]
         if any(k not in self.finished for k in wanted):
             if self.model is None or self.model["k"] != wanted:
-                self.model = self._new_model(wanted, self.origin)
+                self.model, self._counters = self._new_model(wanted, self.origin), []
             self._train_together(self.model, self.origin)
         while (
             not self.trainer.stop_sweep and (k := self.schedule.next_k(self.finished)) is not None
@@ -54,47 +54,87 @@ class ConcurrentSweep(SequentialSweep):
         members = []
         for k in wanted:
             self.method.begin(k, start, 0)
-            members.append(
-                {"method": self.method.state(), "progress": self._new_progress(k, True, start)}
-            )
-        shape = (len(wanted), self.method.control.parameters)
+            members.append({**self._member_state(), "progress": self._new_progress(k, True, start)})
+        size = self.method.control.parameters
         # The polynomial is held by its values at the k, as changes from the weights at 0.
-        return {
+        model = {
             "k": wanted,
             "members": members,
             "round": -_RAMP,
             "turn": 0,
-            "values": np.zeros(shape),
-            "moved": np.zeros(shape),
+            "stopping": False,
+            "trained": False,
+            "base": origin.weights.copy(),
+            "values": np.zeros((len(wanted), size)),
+            "moved": np.zeros((len(wanted), size)),
         }
+        if self.donors:
+            self._borrow(model)
+        return model
 
-    def _hold(self, model: dict[str, Any], index: int, origin: Point) -> None:
-        weights = origin.weights.copy()
+    def _borrow(self, model: dict[str, Any]) -> None:
+        """Start from the donors' weights, and in their units, with no need of a ramp."""
+        size = model["values"].shape[1]
+        model["base"][size:] = self.donors[0].weights[size:]
+        for index, k in enumerate(model["k"]):
+            donor = self.donors[int(np.argmin([abs(point.k - k) for point in self.donors]))]
+            model["moved"][index] = (donor.weights - model["base"])[:size]
+        self._project(model)
+        model["round"] = 0
+
+    def _member_state(self) -> dict[str, Any]:
+        # An optimiser each, or one k's momentum would push the next.
+        return {"method": self.method.state(), "optimizer": self.updates.state()}
+
+    def _hold(self, model: dict[str, Any], index: int) -> None:
+        weights, member = model["base"].copy(), model["members"][index]
         weights[: model["values"].shape[1]] += model["values"][index]
         self.method.control.set_flat(weights)
-        self.method.restore(model["members"][index]["method"])
+        self.method.restore(member["method"])
+        self.updates.restore(member["optimizer"])
 
     def _train_together(self, model: dict[str, Any], origin: Point) -> None:
         trainer, members = self.trainer, model["members"]
         for k in model["k"]:
-            self.hooks.k_begin(k)
+            if k not in self.finished:
+                self.hooks.k_begin(k)
         trainer.stop_training = False
-        self.hooks.epochs_begin()
-        while not trainer.stop_sweep and (model["turn"] or not self._all_ended(model)):
+        self.hooks.rounds_begin()
+        self.hooks.restore(self._counters)
+        while not (trainer.stop_sweep or model["trained"]):
             index = model["turn"]
             member = members[index]
             if not member["progress"]["failed"]:
-                self._hold(model, index, origin)
+                self._hold(model, index)
                 self._take_turn(member, model["round"], origin)
-                change = self.method.control.get_flat() - origin.weights
+                change = self.method.control.get_flat() - model["base"]
                 model["moved"][index] = change[: model["moved"].shape[1]]
-                member["method"] = self.method.state()
+                member |= self._member_state()
+                # A stop at a k that blew up, as by TerminateOnNaN, is no reason to end the others.
+                trainer.stop_training &= not member["progress"]["failed"]
+                model["stopping"] |= bool(trainer.stop_training)
             model["turn"] = (index + 1) % len(members)
             if model["turn"] == 0:
-                self._project(model)
-                model["round"] += 1
-                if trainer.stop_training:
-                    break
+                self._end_round(model)
+        self.hooks.epochs_end()
+
+    def _end_round(self, model: dict[str, Any]) -> None:
+        self._project(model)
+        progresses = [member["progress"] for member in model["members"]]
+        histories = [progress["history"] for progress in progresses if not progress["failed"]]
+        if model["round"] >= 0 and histories:
+            shared = set.intersection(*map(set, histories))
+            logs = {name: float(np.mean([h[name][-1] for h in histories])) for name in shared}
+            before = float(self.updates.optimizer.learning_rate)
+            self.hooks.round_end(model["round"], logs)
+            if (rate := float(self.updates.optimizer.learning_rate)) != before:
+                for member in model["members"]:
+                    self.updates.restore(member["optimizer"])
+                    self.updates.optimizer.learning_rate = rate
+                    member["optimizer"] = self.updates.state()
+        model["round"] += 1
+        stopping = model["stopping"] or self.trainer.stop_training
+        model["trained"] = bool(stopping or self._all_ended(model))
 
     def _take_turn(self, member: dict[str, Any], round_: int, origin: Point) -> None:
         progress = member["progress"]
@@ -134,10 +174,9 @@ class ConcurrentSweep(SequentialSweep):
 
     def _conclude(self, k: float) -> Point:
         model: Any = self.model
-        origin: Any = self.origin
         index = model["k"].index(k)
         progress = model["members"][index]["progress"]
-        self._hold(model, index, origin)
+        self._hold(model, index)
         point = Point(k) if progress["failed"] else self.method.estimate(k, True)
         bounded = self.simulator.bounded
         if is_usable(point):

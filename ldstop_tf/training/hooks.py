@@ -6,11 +6,18 @@ from typing import Any
 import keras
 
 from ldstop_tf.callbacks import Checkpoint, ProgressBar
+from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 from ldstop_tf.results.point import Point
 
 _STARTS_ANEW = (keras.callbacks.EarlyStopping, keras.callbacks.ReduceLROnPlateau)
 _COUNTERS = ("wait", "best", "best_epoch", "best_weights", "stopped_epoch", "cooldown_counter")
+_OWN_VERSIONS = {
+    keras.callbacks.TensorBoard: "ld.callbacks.TensorBoard",
+    keras.callbacks.ModelCheckpoint: "ld.callbacks.Checkpoint",
+    keras.callbacks.BackupAndRestore: "ld.callbacks.Checkpoint",
+    keras.callbacks.ProgbarLogger: "ld.callbacks.ProgressBar",
+}
 _RESULT_LOGS = ("k", "scgf", "scgf_err", "a", "a_err", "rate", "rate_err", "status")
 
 
@@ -25,12 +32,16 @@ class Hooks:
                 raise TypeError(
                     f"callbacks must be Keras 3 or ld.callbacks objects, not {callback!r}."
                 )
+            for kind, own in _OWN_VERSIONS.items():
+                if isinstance(callback, kind):
+                    raise TypeError(f"Keras's {kind.__name__} cannot follow a sweep. Use {own}.")
         verbose = options.one_of("verbose", verbose, ["auto", 0, 1, 2])
         if not any(isinstance(callback, ProgressBar) for callback in given):
             given.append(ProgressBar(1 if verbose == "auto" else int(verbose)))
         # A checkpoint restores before others look, and saves before they change anything.
         self.callbacks = sorted(given, key=lambda callback: not isinstance(callback, Checkpoint))
         self._begun: list[Any] = []
+        self._by_round = False
         for callback in self.callbacks:
             callback.set_model(trainer)
             callback.set_params(params)
@@ -44,9 +55,12 @@ class Hooks:
         return [
             callback
             for callback in self.callbacks
-            if reported
-            or getattr(callback, "sees_unreported_steps", False)
-            or isinstance(callback, keras.callbacks.LearningRateScheduler)
+            if not (self._by_round and isinstance(callback, _STARTS_ANEW))
+            and (
+                reported
+                or getattr(callback, "sees_unreported_steps", False)
+                or isinstance(callback, keras.callbacks.LearningRateScheduler)
+            )
         ]
 
     @property
@@ -74,6 +88,19 @@ class Hooks:
         for callback in self._by_k:
             callback.best = None
             callback.on_train_begin({})
+
+    def rounds_begin(self) -> None:
+        """From now on, callbacks that watch the loss see only `round_end`, for all k together."""
+        if any(getattr(callback, "restore_best_weights", False) for callback in self._by_k):
+            raise InputError(
+                "The concurrent schedule cannot go back to earlier weights. Leave "
+                "`restore_best_weights` out, or use a plain list of k."
+            )
+        self._by_round = True
+        self.epochs_begin()
+
+    def round_end(self, round_: int, logs: dict[str, Any]) -> None:
+        self._call(self._by_k, "on_epoch_end", round_, logs)
 
     def epochs_end(self) -> None:
         self._call(self._by_k, "on_train_end", {})

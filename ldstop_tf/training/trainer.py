@@ -1,6 +1,5 @@
 """The trainer."""
 
-import contextlib
 import dataclasses
 from typing import Any
 
@@ -16,17 +15,17 @@ from ldstop_tf.inputs import options
 from ldstop_tf.inputs.messages import warn_at_caller
 from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
-from ldstop_tf.results.program import Program
 from ldstop_tf.results.result import Result
 from ldstop_tf.runtime import Runtime
 from ldstop_tf.settings import Settings
+from ldstop_tf.simulators.base import Simulator
 from ldstop_tf.training import arguments, replicas, verdict
 from ldstop_tf.training.concurrent import ConcurrentSweep
 from ldstop_tf.training.hooks import Hooks
+from ldstop_tf.training.parts import Parts
 from ldstop_tf.training.refinement import Refinement
 from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.sweep import Sweep
-from ldstop_tf.training.updates import Updates, read_optimizer
 from ldstop_tf.version import __version__
 
 
@@ -72,17 +71,8 @@ class LDSTOPTrainer:
         self.result: Result | None = None
         self.stop_training = self.stop_sweep = self.refused_update = False
         self.sweep: Sweep | None = None
-        self._given_control = control
-        self._simulator = process.simulator(observable, self.precision)
-        self._behaviour = self._simulator.fingerprint()
-        self._is_attached = False
-        self._updates: Updates | None = None
-        self._weights_before = self._weights_after = np.zeros(0)
         self._gradient: gradients.Gradient = gradients.Newton()
-        self._optimizer: keras.Optimizer | None = None
-        self._jit_compile: Any = "auto"
-        if control is not None:
-            self._attach()
+        self._parts = Parts(process, observable, control, self.precision, self.strategy, self.seed)
 
     def compile(
         self, gradient: Any = "newton", optimizer: Any = None, jit_compile: Any = "auto"
@@ -97,32 +87,26 @@ class LDSTOPTrainer:
             jit_compile: Whether to compile with XLA; `"auto"` does where that is faster.
         """
         chosen = gradients.get(gradient)
-        self._jit_compile = options.one_of("jit_compile", jit_compile, ["auto", True, False])
+        jit_compile = options.one_of("jit_compile", jit_compile, ["auto", True, False])
         if not chosen.uses_optimizer and optimizer is not None:
             warn_at_caller(
                 "Newton's method takes no optimiser, so yours is ignored. To use it, choose one of "
                 'the paper\'s gradients, such as gradient="score".',
                 InputWarning,
             )
-        with self._scope():
-            self._optimizer = read_optimizer(optimizer) if chosen.uses_optimizer else None
-        if self._given_control is None and chosen.uses_optimizer != self._gradient.uses_optimizer:
-            self._renew_simulator()
-        self._gradient, self._updates = chosen, None
-        self._attach()
+        self._parts.configure(chosen.uses_optimizer, optimizer, jit_compile)
+        self._gradient = chosen
         chosen.check(self._simulator)
-        self._runtime = self._new_runtime()
 
     @property
     def control(self) -> Control:
         """The control. After `fit` it holds the weights of the last k."""
-        self._attach()
         return self._simulator.control
 
     @property
     def optimizer(self) -> keras.Optimizer:
         """The optimiser. For Newton's method its learning rate, 1, scales the steps."""
-        return self._ready_updates().optimizer
+        return self._parts.updates.optimizer
 
     def fit(
         self,
@@ -163,29 +147,25 @@ class LDSTOPTrainer:
             atol=atol,
             rtol=rtol,
         )
-        self._follow_changes()
-        simulator, updates = self._simulator, self._ready_updates()
+        self._parts.refresh(self.process, self.observable)
+        simulator, updates = self._simulator, self._parts.updates
         self._gradient.check(simulator)
         self._method = self._gradient.bind(simulator, self._runtime, settings, self.seed)
         self._settings = self._describe(schedule, settings)
         hooks = Hooks(self, callbacks, verbose, self._settings)
         kind = ConcurrentSweep if isinstance(schedule, schedules.Concurrent) else SequentialSweep
-        least_gap = 0.0 if self._given_control is None else verdict.CHOSEN_CONTROL_GAP
+        least_gap = verdict.CHOSEN_CONTROL_GAP if self._parts.control_is_given else 0.0
         sweep = self.sweep = kind(self, self._method, updates, schedule, least_gap)
         sweep.hooks = hooks
-        if np.array_equal(self.control.get_flat(), self._weights_after):
-            self.control.set_flat(self._weights_before)
-        self._weights_before = self.control.get_flat()
-        updates.remember_fresh()
+        self._parts.begin_fit()
         self.stop_training = self.stop_sweep = False
         self.publish()
         try:
             hooks.sweep_begin()
             sweep.run()
         finally:
-            self._weights_after = self.control.get_flat()
             result = self.publish()
-            updates.reset()
+            self._parts.end_fit()
             hooks.sweep_end()
         verdict.warn_of(result.points)
         return result
@@ -211,7 +191,7 @@ class LDSTOPTrainer:
 
     def apply_gradients(self, gradients: list[Any]) -> None:
         """Update the control, unless the update is not finite."""
-        self.refused_update = not self._ready_updates().apply([np.asarray(g) for g in gradients])
+        self.refused_update = not self._parts.updates.apply([np.asarray(g) for g in gradients])
 
     def refine(
         self,
@@ -241,7 +221,7 @@ class LDSTOPTrainer:
             callbacks: They get the hooks for the sweep and for each k.
             verbose: As in `fit`.
         """
-        self._follow_changes()
+        self._parts.refresh(self.process, self.observable)
         points = arguments.points_to_refine(result, k, self.problem)
         settings = Settings.checked(horizon=horizon, atol=atol, rtol=rtol)
         sizes = options.count("populations", populations, 2), options.count("walkers", walkers, 2)
@@ -254,7 +234,11 @@ class LDSTOPTrainer:
         def result_of(done: Any) -> Result:
             shared: Any = {"problem": result.problem, "states": result.states}
             return Result(
-                done, origin=result.origin, settings=described, program=self._program, **shared
+                done,
+                origin=result.origin,
+                settings=described,
+                program=self._parts.program,
+                **shared,
             )
 
         self.result = refined = result_of([])
@@ -275,8 +259,7 @@ class LDSTOPTrainer:
     @property
     def problem(self) -> dict[str, Any]:
         """A fingerprint of the process, the observable and the form of the control."""
-        shapes = [list(weight.shape) for weight in self.control.weights]
-        return {**self._behaviour, "control": f"{type(self.control).__name__} {shapes}"}
+        return self._parts.problem
 
     def publish(self) -> Result:
         """Bring `result` up to date with the sweep."""
@@ -284,10 +267,10 @@ class LDSTOPTrainer:
         self.result = Result(
             sweep.schedule.reported(sweep.finished),
             origin=sweep.origin,
-            settings={**self._settings, "seed": self.seed},
+            settings=self._settings,
             problem=self.problem,
             states=self._simulator.labels,
-            program=self._program,
+            program=self._parts.program,
         )
         return self.result
 
@@ -299,57 +282,23 @@ class LDSTOPTrainer:
         """Set the control's weights."""
         self.control.set_weights(weights)
 
-    def _scope(self) -> Any:
-        return self.strategy.scope() if self.strategy else contextlib.nullcontext()
+    @property
+    def _simulator(self) -> Simulator:
+        return self._parts.simulator
 
-    def _attach(self) -> None:
-        if self._is_attached:
-            return
-        simulator, control = self._simulator, self._given_control
-        with self._scope():
-            if control is None:
-                control = simulator.default_control(potential=not self._gradient.uses_optimizer)
-            simulator.attach(control, self.seed)
-        self._is_attached = True
-        self._runtime = self._new_runtime()
-        self._program = Program(simulator)
-
-    def _new_runtime(self) -> Runtime:
-        jit = self._simulator.compiles_faster if self._jit_compile == "auto" else self._jit_compile
-        return Runtime(self.strategy, bool(jit))
-
-    def _renew_simulator(self) -> None:
-        """Earlier results keep the old one."""
-        if self._is_attached:
-            self._simulator = self.process.simulator(self.observable, self.precision)
-            self._behaviour, self._is_attached = self._simulator.fingerprint(), False
-
-    def _follow_changes(self) -> None:
-        """Traced code would not see a parameter that the user has changed since."""
-        if self._simulator.fingerprint() != self._behaviour or self.sweep is not None:
-            current = self.process.simulator(self.observable, self.precision)
-            if current.fingerprint() != self._behaviour:
-                if self._given_control is None and self._optimizer is not None:
-                    self._optimizer = read_optimizer(self._optimizer)
-                self._updates = self._updates if self._given_control is not None else None
-                self._simulator, self._behaviour = current, current.fingerprint()
-                self._is_attached = False
-        self._attach()
-        self._program.capture()
-
-    def _ready_updates(self) -> Updates:
-        if self._updates is None:
-            self._updates = Updates(self.control, self._optimizer, self.strategy)
-        return self._updates
+    @property
+    def _runtime(self) -> Runtime:
+        return self._parts.runtime
 
     def _describe(self, schedule: schedules.Grid, settings: Settings) -> dict[str, Any]:
         return {
             "k": list(schedule.k),
             "schedule": type(schedule).__name__,
+            **schedule.options,
             "process": type(self.process).__name__,
             "control": type(self.control).__name__,
             "gradient": repr(self._gradient),
-            "optimizer": arguments.describe_optimizer(self._optimizer),
+            "optimizer": arguments.describe_optimizer(self._parts.optimizer),
             **dataclasses.asdict(settings),
             "dtype": self.precision,
             "seed": self.seed,

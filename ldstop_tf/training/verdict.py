@@ -23,6 +23,7 @@ def judge(
     `least_gap` is the bias, relative to the rate, that is allowed whatever the control.
     """
     simulator, settings = method.simulator, method.settings
+    point = simulator.cross_checked(point)
     scale, exact = point.scale_beyond(origin), point.scgf_err == 0 and np.isfinite(point.scgf_lower)
     allowed = max(simulator.control.tolerated_gap, method.tolerated_gap, least_gap)
     if method.tolerated_gap or np.isfinite(point.scgf_lower):
