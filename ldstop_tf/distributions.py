@@ -49,6 +49,21 @@ def in_precision(distribution: Any, precision: str) -> Any:
     return converted
 
 
+def parameter_fault(distribution: Any) -> str:
+    """What tfp finds wrong with a law's parameters when it is asked to look, or `""`."""
+    for value in distribution.parameters.values():
+        for part in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(part, tfd.Distribution) and (fault := parameter_fault(part)):
+                return fault
+    try:
+        distribution.copy(validate_args=True).sample(seed=(0, 0))
+    except tf.errors.InvalidArgumentError as error:
+        return " ".join(error.message.split())[:300]
+    except Exception:  # a custom law may not take the option
+        return ""
+    return ""
+
+
 def log_density(distribution: Any, x: tf.Tensor) -> tf.Tensor:
     """One log density a draw, in the type of `x`. A batch of laws is one vector law."""
     values = tf.cast(distribution.log_prob(tf.cast(x, _input_type(distribution, x))), x.dtype)

@@ -11,12 +11,13 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf import calculus
-from ldstop_tf.errors import FunctionError, InputError
+from ldstop_tf.errors import FunctionError, InputError, NewerFormatError
 from ldstop_tf.inputs import functions
 from ldstop_tf.space import Space
 
 serializable = keras.saving.register_keras_serializable("ldstop_tf")
 
+_FORMAT_VERSION = 1  # of what a `.keras` file holds besides the arguments and the weights
 _KIND_NAMES = {
     "iid": "IID variables",
     "listed": "a MarkovChain or JumpProcess",
@@ -236,9 +237,14 @@ class Control(keras.Model):
     def get_build_config(self) -> dict[str, Any] | None:
         if not hasattr(self, "space"):
             return None
-        return {"format_version": 1, "space": dataclasses.asdict(self.space)}
+        return {"format_version": _FORMAT_VERSION, "space": dataclasses.asdict(self.space)}
 
     def build_from_config(self, config: dict[str, Any]) -> None:
+        if config["format_version"] > _FORMAT_VERSION:
+            raise NewerFormatError(
+                f"This control has format version {config['format_version']}, and this ldstop_tf "
+                f"reads up to version {_FORMAT_VERSION}. Upgrade ldstop_tf."
+            )
         fields: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list | tuple) else value
             for name, value in keras.saving.deserialize_keras_object(config["space"]).items()

@@ -71,9 +71,27 @@ def require_shape(name: str, found: Any, shape: Shape, x: tf.Tensor) -> None:
         )
 
 
+def require_by_row(name: str, function: Callable[..., Any], states: tf.Tensor) -> None:
+    """Raise if a row of the result changes with other rows. `states` are valid, and unlike."""
+    size, kept = len(states) // 2, np.arange(2, 5)
+    others = np.arange(size, 2 * size)
+    others[kept] = kept
+    results = (function(tf.gather(states, rows)) for rows in (np.arange(size), others))
+    for first, second in zip(*map(tf.nest.flatten, results), strict=True):
+        one, other = np.asarray(first)[kept], np.asarray(second)[kept]
+        rounding = 1e-5 * np.abs(one[np.isfinite(one)]).max(initial=0.0)
+        if not np.allclose(one, other, rtol=0, atol=rounding, equal_nan=True):
+            raise FunctionError(
+                f"{name} gives one state different values in different batches. The first axis "
+                "is the batch, of independent walkers: never sum, roll or normalise along it "
+                "(give `axis=1`), and draw no random numbers."
+            )
+
+
 def _depends_on_input(function: Callable[..., Any], arguments: Sequence[tf.Tensor]) -> bool:
     """Tell a constant from a sum that forgot its axis."""
-    moved = [argument + 1 + place for place, argument in enumerate(arguments)]
+    random = np.random.RandomState(0)
+    moved = [argument + random.randint(1, 5, argument.shape) for argument in arguments]
     return not np.array_equal(function(*arguments), function(*moved))
 
 

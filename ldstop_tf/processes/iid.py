@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ldstop_tf.distributions import tfd
+from ldstop_tf.distributions import parameter_fault, tfd
+from ldstop_tf.errors import InputError
 from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
 from ldstop_tf.simulators.base import Simulator
@@ -28,6 +29,8 @@ class IID(Process):
                 "IID takes a distribution from tfp.distributions, such as "
                 f"tfd.Exponential(1.0), not {law!r}."
             )
+        if fault := parameter_fault(law):
+            raise InputError(f"{type(law).__name__} has a parameter out of range: {fault}")
         self.law = law
         if distribution is not None:
             self.distribution = law

@@ -90,6 +90,8 @@ class Fields:
                 raise FunctionError(
                     f"`{name}` is NaN or infinite at x0 = {self.x0}. Start inside its domain."
                 )
+            if name != "noise" or self.noise_varies:
+                functions.require_by_row(f"`{name}`", getattr(self, name), self.probes()[:22])
         # An observable need not repeat: it is evaluated on wrapped states.
         self.require_periodic("`drift`", self.drift)
         self.require_periodic("`noise`", self.noise)

@@ -51,6 +51,7 @@ class IIDSimulator(Simulator):
         self.start = self._draws[0].numpy()
         self.space = Space("iid", self.start.shape, precision)
         self._f = self._read_observable(observable)
+        functions.require_by_row("`f`", self.f, self._draws)
         self.outcomes = distributions.outcomes(self.law)
         self.bounded = self.outcomes is not None
         self.observable_varies = self.outcomes is None and self._varies()

@@ -131,6 +131,16 @@ class Rule:
         parts = (self.neighbours(x), weights, self.f(x), self.g(x, weights))
         return tuple(part.numpy().astype(float) for part in parts)
 
+    def require_by_row(self, states: np.ndarray) -> None:
+        """Raise if one of the user's functions mixes these reachable states with one another."""
+        x = tf.constant(states, self.precision)
+        if self.flips is None:
+            functions.require_by_row("`moves`", lambda x: (self.weights(x), self.neighbours(x)), x)
+        else:
+            functions.require_by_row("`rates`", self.weights, x)
+        functions.require_by_row("`f`", self.f, x)
+        functions.require_by_row("`g`", lambda x: self.g(x, self.weights(x)), x)
+
     def require_valid(self, states: np.ndarray) -> None:
         """Raise if the rule is at fault at any of these reachable states."""
         x = tf.constant(states, self.precision)

@@ -38,6 +38,7 @@ class Survey:
                 "A weight, `f` or `g` is NaN or infinite at a state near x0. Give every state and "
                 "every possible move a finite value."
             )
+        rule.require_by_row(self.states[3:5, :11].reshape(-1, *rule.shape))
 
     def _explore(self) -> np.ndarray:
         rule = self.rule

@@ -125,9 +125,9 @@ class ConcurrentSweep(SequentialSweep):
         if model["round"] >= 0 and histories:
             shared = set.intersection(*map(set, histories))
             logs = {name: float(np.mean([h[name][-1] for h in histories])) for name in shared}
-            before = float(self.updates.optimizer.learning_rate)
+            before = self.updates.learning_rate
             self.hooks.round_end(model["round"], logs)
-            if (rate := float(self.updates.optimizer.learning_rate)) != before:
+            if (rate := self.updates.learning_rate) != before:
                 for member in model["members"]:
                     self.updates.restore(member["optimizer"])
                     self.updates.optimizer.learning_rate = rate

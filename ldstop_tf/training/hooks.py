@@ -35,6 +35,8 @@ class Hooks:
             for kind, own in _OWN_VERSIONS.items():
                 if isinstance(callback, kind):
                     raise TypeError(f"Keras's {kind.__name__} cannot follow a sweep. Use {own}.")
+        if not trainer.is_chief:  # every worker would write to the same file
+            given = [each for each in given if not isinstance(each, keras.callbacks.CSVLogger)]
         verbose = options.one_of("verbose", verbose, ["auto", 0, 1, 2])
         if not any(isinstance(callback, ProgressBar) for callback in given):
             given.append(ProgressBar(1 if verbose == "auto" else int(verbose)))

@@ -162,6 +162,8 @@ class LDSTOPTrainer:
         self.publish()
         try:
             hooks.sweep_begin()
+            start = [sweep.state(), [point.weights for point in sweep.donors]]
+            self._require_agreement(self._settings, {"checkpoint, weights or callbacks": start})
             sweep.run()
         finally:
             result = self.publish()
@@ -241,6 +243,8 @@ class LDSTOPTrainer:
                 **shared,
             )
 
+        starts = [[point.k, point.scgf, point.weights, point.walkers] for point in points]
+        self._require_agreement(chosen, {"result to refine": starts})
         self.result = refined = result_of([])
         self.stop_sweep = False
         try:
@@ -289,6 +293,10 @@ class LDSTOPTrainer:
     @property
     def _runtime(self) -> Runtime:
         return self._parts.runtime
+
+    def _require_agreement(self, settings: dict[str, Any], start: dict[str, Any]) -> None:
+        facts = {"problem": self.problem, "seed": self.seed, "settings": settings, **start}
+        replicas.require_agreement(self.strategy, facts)
 
     def _describe(self, schedule: schedules.Grid, settings: Settings) -> dict[str, Any]:
         return {

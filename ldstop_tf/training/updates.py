@@ -18,8 +18,9 @@ _NAMES = ("adadelta", "adagrad", "adam", "adamax", "adamw", "lion", "nadam", "rm
 def read_optimizer(optimizer: Any) -> keras.Optimizer:
     """By default Adagrad with an empty accumulator, which the paper's rates assume."""
     if isinstance(optimizer, keras.Optimizer):
-        # One that is built belongs to other variables.
-        return type(optimizer).from_config(optimizer.get_config()) if optimizer.built else optimizer
+        # One that is built belongs to other variables, and any may have been made outside the scope.
+        anew = optimizer.built or tf.distribute.has_strategy()
+        return type(optimizer).from_config(optimizer.get_config()) if anew else optimizer
     if not (optimizer is None or isinstance(optimizer, str)):
         raise TypeError(
             f"optimizer must be a Keras 3 optimiser or its name, not {optimizer!r}. For example "
@@ -43,6 +44,11 @@ class Updates:
         self._fresh = self.state()
         self._step = traced(self._optimise)
 
+    @property
+    def learning_rate(self) -> float:
+        # Not float(variable), which fails where it is mirrored.
+        return float(keras.ops.convert_to_numpy(self.optimizer.learning_rate))
+
     def apply(self, gradients: list[np.ndarray]) -> bool:
         """Whether the update was finite, and so was applied."""
         if not all(np.isfinite(gradient).all() for gradient in gradients):
@@ -52,8 +58,7 @@ class Updates:
         before = self.control.get_flat()
         if self._plain:
             flat = np.concatenate([np.ravel(gradient) for gradient in gradients])
-            rate = float(self.optimizer.learning_rate)
-            after = before - rate * np.pad(flat, (0, len(before) - len(flat)))
+            after = before - self.learning_rate * np.pad(flat, (0, len(before) - len(flat)))
             self.control.set_flat(after)
         else:
             self._step([tf.constant(gradient) for gradient in gradients])
@@ -66,10 +71,12 @@ class Updates:
         weights = self.control.trainable_weights
         # Keras sums over the replicas, and each of them has the whole gradient.
         replicas = self.strategy.num_replicas_in_sync if self.strategy else 1
-        shares = [tf.cast(g, w.dtype) / replicas for g, w in zip(gradients, weights, strict=True)]
 
         @tf.autograph.experimental.do_not_convert
         def step() -> None:
+            # Made here, so that they lie on the replica's device.
+            pairs = zip(gradients, weights, strict=True)
+            shares = [tf.cast(gradient, weight.dtype) / replicas for gradient, weight in pairs]
             self.optimizer.apply(shares, weights)
 
         if self.strategy:
