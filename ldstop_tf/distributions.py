@@ -175,7 +175,9 @@ class Parameterisation:
                 return value
             bijector, start, place = self.free[path]
             offset = tf.cast(tf.reshape(offsets[place], start.shape), start.dtype)
-            return bijector.forward(offset + start)
+            # At p = ½ a step then moves p by its own size, as the paper's learning rates assume.
+            unit = 4 if path[-1] in ("probs", "logits") else 1
+            return bijector.forward(unit * offset + start)
 
         return rebuild(self.first, move) if self.free else self.first
 
