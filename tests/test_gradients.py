@@ -14,22 +14,23 @@ pytestmark = pytest.mark.filterwarnings("ignore::ldstop_tf.errors.ConvergenceWar
 
 
 class Frozen(ld.LDSTOPTrainer):
-    """Records the gradients, and never applies them."""
+    """Records the gradients at one k, and never applies them."""
 
     def train_step(self, k):
-        gradient, logs = self.compute_gradients(k)
-        self.seen.setdefault(k, []).append(np.concatenate([part.ravel() for part in gradient]))
+        gradient, logs = self.compute_gradients(self.k)
+        self.seen.append(np.concatenate([part.ravel() for part in gradient]))
+        self.stop_sweep = len(self.seen) == self.wanted
         return logs
 
 
-def sampled(case, control, gradient, k, weights, **settings):
+def sampled(case, control, gradient, k, weights, epochs, **settings):
     trainer = Frozen(case.process, case.observable, control, seed=0)
     trainer.compile(gradient=gradient)
-    trainer.seen, flat = {}, control.get_flat()
+    trainer.k, trainer.seen, trainer.wanted, flat = k, [], epochs, control.get_flat()
     flat[: len(weights)] = weights
     control.set_flat(flat)
-    trainer.fit(k, average_last=2, verbose=0, **settings)
-    return np.array(trainer.seen[k])
+    trainer.fit(0.0, epochs=epochs + 1, verbose=0, **settings)
+    return np.array(trainer.seen)
 
 
 def assert_is_gradient(samples, loss, weights):
@@ -55,23 +56,47 @@ SCORES = [
 ]
 
 
+MATRIX = np.array([[0.2, 0.8, 0.0], [0.3, 0.3, 0.4], [0.5, 0.1, 0.4]])
+ON_MOVES, CHAIN_K = np.array([[0, 1, 0], [-1, 0.5, 2], [1, 0, 1.5]]), 0.4
+LOGITS = np.random.default_rng(0).normal(0, 0.6, 8)
+
+
+def controlled_chain(logits):
+    """The transition matrix, and the cost of each move."""
+    controlled = MATRIX.copy()
+    controlled[MATRIX > 0] *= np.exp(logits)
+    controlled /= controlled.sum(axis=1, keepdims=True)
+    return controlled, np.log((controlled + 1e-300) / (MATRIX + 1e-300)) - CHAIN_K * ON_MOVES
+
+
+def sampled_on_chain(gradient, horizon):
+    case = cases.Case(ld.MarkovChain(MATRIX), ld.Observable(g=ON_MOVES), None)
+    sizes = {"epochs": 50, "trajectories": 1000, "horizon": horizon}
+    return sampled(case, controls.TransitionTable(), gradient, CHAIN_K, LOGITS, **sizes)
+
+
 @pytest.mark.parametrize("gradient", SCORES, ids=repr)
 def test_chain(gradient):
-    matrix = np.array([[0.2, 0.8, 0.0], [0.3, 0.3, 0.4], [0.5, 0.1, 0.4]])
-    g, k = np.array([[0, 1, 0], [-1, 0.5, 2], [1, 0, 1.5]]), 0.4
-    case, allowed = cases.Case(ld.MarkovChain(matrix), ld.Observable(g=g), None), matrix > 0
+    def loss(logits):
+        controlled, cost = controlled_chain(logits)
+        return stationary(controlled - np.eye(3)) @ (controlled * cost).sum(axis=1)
+
+    assert_is_gradient(sampled_on_chain(gradient, 150), loss, LOGITS)
+
+
+def test_untruncated_sum_is_the_gradient_of_short_horizons():
+    horizons = np.arange(1, 41)
+    later, cost = controlled_chain(LOGITS)
+    steps = [np.linalg.matrix_power(later, n) @ (later * cost).sum(axis=1) for n in horizons - 1]
+    to_go = np.cumsum([np.zeros(3), *steps[:-1]], axis=0)
 
     def loss(logits):
-        controlled = matrix.copy()
-        controlled[allowed] *= np.exp(logits)
-        controlled /= controlled.sum(axis=1, keepdims=True)
-        cost = special.rel_entr(controlled, matrix) - k * controlled * g
-        return stationary(controlled - np.eye(3)) @ cost.sum(axis=1)
+        """Only the first move is changed. Each horizon counts in inverse to its length."""
+        first = controlled_chain(logits)[0]
+        totals = ((first * cost).sum(axis=1) + to_go @ first.T) @ stationary(later - np.eye(3))
+        return np.average(totals, weights=1 / horizons)
 
-    weights = np.random.default_rng(0).normal(0, 0.6, 8)
-    sizes = {"epochs": 50, "trajectories": 1000, "horizon": 150}
-    samples = sampled(case, controls.TransitionTable(), gradient, k, weights, **sizes)
-    assert_is_gradient(samples, loss, weights)
+    assert_is_gradient(sampled_on_chain(gradients.Score("untruncated"), 40), loss, LOGITS)
 
 
 def jump_loss(rates, controlled, k, f, g):
@@ -132,15 +157,22 @@ def test_diffusion(gradient):
     process = ld.Diffusion(lambda x: -x, sigma, 0.0, dt=dt)
     case = cases.Case(process, ld.Observable(f=lambda x: x[:, 0] ** 2, g=lambda x: 1 + x), None)
 
-    def loss(weights):
-        """Of the Euler chain, where the work of this g is a difference and has no mean."""
-        slope, offset = weights
-        mean, variance = offset / (1 - slope), sigma**2 * dt / (1 - (1 - (1 - slope) * dt) ** 2)
-        kl = ((slope * mean + offset) ** 2 + slope**2 * variance) / (2 * sigma**2)
-        return kl - k * (mean**2 + variance)
+    start = np.array([-0.8, 0.5])
 
-    weights, sizes = np.array([-0.8, 0.5]), {"epochs": 30, "trajectories": 64, "horizon": 300}
-    assert_is_gradient(sampled(case, Affine(), gradient, k, weights, **sizes), loss, weights)
+    def loss(weights):
+        """Of 3,000 Euler steps from the stationary law. The work of this g is a difference."""
+        mean = start[1] / (1 - start[0])
+        variance = sigma**2 * dt / (1 - (1 - (1 - start[0]) * dt) ** 2)
+        (slope, offset), total = weights, 0.0
+        for _ in range(3000):
+            kl = ((slope * mean + offset) ** 2 + slope**2 * variance) / (2 * sigma**2)
+            total += (kl - k * (mean**2 + variance)) * dt
+            mean += ((slope - 1) * mean + offset) * dt
+            variance = (1 - (1 - slope) * dt) ** 2 * variance + sigma**2 * dt
+        return (total - k * (mean + (mean**2 + variance) / 2)) / 300
+
+    sizes = {"epochs": 30, "trajectories": 64, "horizon": 300}
+    assert_is_gradient(sampled(case, Affine(), gradient, k, start, **sizes), loss, start)
 
 
 @pytest.mark.parametrize("horizon", [0.37, 17.0])
@@ -168,9 +200,9 @@ def test_exponential_variables(gradient):
 
 def test_bernoulli_variables():
     def loss(weights):
-        p = special.expit(weights[0])
+        p = special.expit(4 * weights[0])
         return special.rel_entr([p, 1 - p], 0.5).sum() - 0.6 * p
 
-    weights, control = np.array([-0.7]), controls.Family(tfd.Bernoulli, probs=0.5)
+    weights, control = np.array([-0.2]), controls.Family(tfd.Bernoulli, probs=0.5)
     samples = sampled(cases.bernoulli(), control, "score", 0.6, weights, epochs=40)
     assert_is_gradient(samples, loss, weights)

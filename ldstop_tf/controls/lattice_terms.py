@@ -99,19 +99,19 @@ class Pairs(keras.Layer):
 
 
 class Triples(keras.Layer):
-    """Σ T(j − i) s_i s_(i+d) s_j on a ring: a close pair with any third site.
+    """Σ T(j − i) s_i s_(i+1) s_j on a ring: a pair of neighbours with any third site.
 
     A current that is not linear in the density couples long waves in this way.
     """
 
-    def __init__(self, space: Space, distance: int) -> None:
+    def __init__(self, space: Space) -> None:
         super().__init__(dtype=space.precision)
         sites = np.arange(space.size)
-        self.partner = (sites + distance) % space.size
+        self.partner = (sites + 1) % space.size
         offsets = (sites - sites[:, None]) % space.size
         # Entry 0 of the padded couplings is zero: the third site is neither of the pair.
-        self.index = np.where((offsets == 0) | (offsets == distance), 0, offsets).astype(np.int32)
-        self.couplings = layers.weight(self, "couplings", np.zeros(space.size - 1))
+        self.index = np.where(offsets > 1, offsets - 1, 0).astype(np.int32)
+        self.couplings = layers.weight(self, "couplings", np.zeros(space.size - 2))
         self.footprint = space.size * (space.size + 8)
         self.built = True
 
@@ -126,22 +126,32 @@ class Triples(keras.Layer):
         matrix, before = self._between(self.index), np.argsort(self.partner)
         first, paired = flips[:, 0], flips[:, 1] >= 0
         second = np.where(paired, flips[:, 1], first)
-        sites = [(first, np.ones(len(flips), bool)), (second, paired)]
-        # A pair changes sign if exactly one of its ends is flipped.
-        changed = [(site, on & (self.partner[site] != other)) for (site, on), other in zip(sites, (second, first), strict=True)]
-        changed += [(before[site], on & (before[site] != other)) for (site, on), other in zip(sites, (second, first), strict=True)]
-        sites, changed = ([slot for slot in slots if slot[1].any()] for slots in (sites, changed))
-        shared = [[4 * self._between(self.index[pair, site] * (on & also)) for site, also in sites] for pair, on in changed]
+        # Each entry: one index a move, and the moves to which it applies.
+        sites = [(first, np.ones(len(flips), bool)), (second, paired)][: 1 + paired.any()]
+        changed = []  # a pair changes sign if exactly one of its ends is flipped
+        for (site, on), other in zip(sites, (second, first), strict=False):
+            changed.append((site, on & (self.partner[site] != other)))
+            changed.append((before[site], on & (before[site] != other)))
+        changed = [(pair, on) for pair, on in changed if on.any()]
+        shared = [
+            [
+                (4 * self._between(self.index[pair, site] * (on & also)), site)
+                for site, also in sites
+            ]
+            for pair, on in changed
+        ]
+
+        def masked(values: tf.Tensor, index: np.ndarray, on: np.ndarray) -> tf.Tensor:
+            return _columns(values, index) * tf.constant(on * 1.0, values.dtype)
 
         def evaluate(s: tf.Tensor) -> tf.Tensor:
             pairs = s * _columns(s, self.partner)
             on_sites = -2 * s * tf.matmul(pairs, matrix)
             on_pairs = -2 * tf.matmul(s, matrix, transpose_b=True)
-            change = sum(_columns(on_sites, site) * tf.constant(on * 1.0, s.dtype) for site, on in sites)
-            for (pair, on), couplings in zip(changed, shared, strict=True):
-                field = _columns(on_pairs, pair) * tf.constant(on * 1.0, s.dtype)
-                field += sum(c * _columns(s, site) for c, (site, _) in zip(couplings, sites, strict=True))
-                change += _columns(pairs, pair) * field
+            change = sum(masked(on_sites, site, on) for site, on in sites)
+            for (pair, on), overlaps in zip(changed, shared, strict=True):
+                twice = sum(coupling * _columns(s, site) for coupling, site in overlaps)
+                change += _columns(pairs, pair) * (masked(on_pairs, pair, on) + twice)
             return change
 
         return evaluate
@@ -208,7 +218,10 @@ class Windows(keras.Layer):
         """
         around = [list(dict.fromkeys(self.members[column].ravel())) for column in windows.T]
         width = max(map(len, around))
-        places = [[sites.index(site) for site in self.members[column].ravel()] for sites, column in zip(around, windows.T, strict=True)]
+        places = [
+            [sites.index(site) for site in self.members[column].ravel()]
+            for sites, column in zip(around, windows.T, strict=True)
+        ]
         forms = np.hstack([places, masks.T, windows.T % self.tables])
         _, first, kind = np.unique(forms, axis=0, return_index=True, return_inverse=True)
         if len(first) * 2**width > _MOST_LOOKUP_ENTRIES:

@@ -20,7 +20,6 @@ from ldstop_tf.space import Space
 MOST_FREE_PAIRS = 1200
 MOST_DENSE_SITES = 512
 MOST_SITES_WITH_TRIPLES = 128
-TRIPLE_DISTANCES = (1,)
 
 
 class _SumOfTerms(Potential):
@@ -101,6 +100,9 @@ class PatternPotential(_SumOfTerms):
 class LatticePotential(_SumOfTerms):
     """Pairs and local patterns together. The default for lattices.
 
+    On a ring of up to 128 sites that has no symmetry between the two values, it also couples each
+    pair of neighbours to every third site.
+
     Args:
         reach: As in `PairPotential`. Left out, all pairs where that is affordable.
         window: As in `PatternPotential`.
@@ -124,7 +126,7 @@ class LatticePotential(_SumOfTerms):
         terms = [lattice_terms.Pairs(space, reach), lattice_terms.Clusters(space, window, 3)]
         on_ring = len(space.shape) == 1 and space.translation and not space.inversion
         if on_ring and reach is None and 8 <= sites <= MOST_SITES_WITH_TRIPLES:
-            terms += [lattice_terms.Triples(space, distance) for distance in TRIPLE_DISTANCES]
+            terms.append(lattice_terms.Triples(space))
         return terms
 
 

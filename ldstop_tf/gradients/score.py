@@ -23,9 +23,11 @@ class Score(Gradient):
     For a jump process the waiting times are differentiated pathwise, as in the paper.
 
     Args:
-        sums: The loss that weights the step at time t: `"total"`, that of the whole path;
-            `"partial"`, that from t on; or `"truncated"`, the same for the first half of the
-            path only, which is the least noisy.
+        sums: The loss that weights the step at time t. `"total"`: that of the whole path.
+            `"partial"`: its part from t on, which halves the variance. `"truncated"`, the
+            paper's choice: the mean loss from t on, for the first half of the path only.
+            `"untruncated"`: the same for all t. The paper shows it for comparison: its short
+            last averages bias it.
         baseline: Subtract the mean loss of the earlier epochs at this k.
     """
 
@@ -33,7 +35,7 @@ class Score(Gradient):
     baseline: bool = True
 
     def __post_init__(self) -> None:
-        options.one_of("sums", self.sums, ["total", "partial", "truncated"])
+        options.one_of("sums", self.sums, ["total", "partial", "truncated", "untruncated"])
         options.one_of("baseline", self.baseline, [True, False])
 
     def bind(self, simulator: Simulator, runtime: Runtime, settings: Settings, seed: int) -> Method:
@@ -48,11 +50,8 @@ class ScoreMethod(StochasticMethod):
         super().__init__(simulator, runtime, settings, seed)
 
     def _kernel(self, steps: int) -> tuple[Hashable, Build]:
-        sums = self.choice.sums
-        return (
-            "score",
-            sums,
-        ), lambda compiled: ScorePasses(self.simulator, steps, compiled, sums).run
+        simulator, sums = self.simulator, self.choice.sums
+        return ("score", sums), lambda compiled: ScorePasses(simulator, steps, compiled, sums).run
 
     def _stored_numbers(self, steps: int) -> int:
         simulator = self.simulator
@@ -107,10 +106,12 @@ class ScorePasses:
         excess = cost - loss * time
         t = np.arange(time.shape[0])
         used = t < (max(1, self.steps // 2) if self.sums == "truncated" else self.steps)
-        if self.sums == "total":
-            lengths, future = np.full(len(t), self.steps), tf.reduce_sum(excess, 0, keepdims=True)
-        else:
-            lengths, future = np.maximum(self.steps - t, 1), discounted_sums(excess, 1.0)
+        whole = self.sums == "total"
+        future = tf.reduce_sum(excess, 0, keepdims=True) if whole else discounted_sums(excess, 1.0)
+        averaged = self.sums in ("truncated", "untruncated")
+        lengths = np.maximum(self.steps - t * averaged, 1)
+        if self.sums == "partial":
+            offset *= (1 - t / self.steps)[:, None]
         # The paper's sum, divided by a constant so that its mean is the gradient itself.
         shares = used * self.steps / np.sum(used / lengths)
         return loss, (future / lengths[:, None].astype(float) + offset) * shares[:, None]

@@ -79,8 +79,9 @@ def measure(
         more = int(min(1.2 * needed + 1, 8 * wanted, most)) - wanted
         sums, wanted = _add(sums, route.run(more)), wanted + more
         point = route.point(sums)
-    if isinstance(route, _Snapshots) and k and not simulator.independent and point.gap > _NOTABLE_GAP * point.scale:
-        point = _along_paths(point, _Paths(walkers, weights, k, first), tolerance, 4 * most)
+    limited = k != 0 and point.gap > _NOTABLE_GAP * point.scale
+    if limited and isinstance(route, _Snapshots) and not simulator.independent:
+        point = _along_paths(point, _Paths(walkers, weights, k, first), tolerance, most)
     changes: dict[str, Any] = {"a_spread": np.sqrt(first.variance(first.a))}
     if not steady:
         changes |= {"status": UNCONVERGED, "reason": NOT_MIXED}
@@ -90,9 +91,10 @@ def measure(
 def _along_paths(point: Point, paths: "_Paths", tolerance: Tolerance, most: int) -> Point:
     """λ and the gap anew from every step. Snapshots miss how fast the residual averages out."""
     sums, rounds = paths.run(1), 1
-    while 4 * rounds < most and paths.point(sums).scgf_err > max(tolerance(point), paths.point(sums).gap / 20):
-        sums, rounds = _add(sums, paths.run(1)), rounds + 1
     whole = paths.point(sums)
+    while rounds < most and whole.scgf_err > max(tolerance(point), whole.gap / 20):
+        sums, rounds = _add(sums, paths.run(1)), rounds + 1
+        whole = paths.point(sums)
     return point.replace(
         scgf=whole.scgf,
         scgf_err=whole.scgf_err,

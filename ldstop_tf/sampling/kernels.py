@@ -133,18 +133,16 @@ def timed_run(simulator: Simulator) -> Build:
                 time = wide(move.time)
                 arrives = time * (1 - slack) <= left
                 spent = tf.where(arrives, time, left if slack == 0 else 0 * left)
+                arrived = wide(arrives)
+                realised = wide(move.observable_rate) * spent + wide(move.observable_jump) * arrived
                 if simulator.has_local_scgf:
                     local = controlled.local(x, simulator.terms(x))
                     log_weight, observable = wide(local.scgf) * spent, wide(local.a) * spent
                 else:
-                    arrived = wide(arrives)
-                    observable = (
-                        wide(move.observable_rate) * spent + wide(move.observable_jump) * arrived
-                    )
                     kl = wide(move.kl_rate) * spent + wide(move.kl_jump + move.martingale) * arrived
-                    log_weight = k * observable - kl
+                    log_weight, observable = k * realised - kl, realised
                 used = tf.where(arrives & (left - time > slack * time), time, left)
-                sums += tf.stack([-used, log_weight, observable])
+                sums += tf.stack([-used, log_weight, observable, realised])
                 return t + 1, where_rows(arrives, move.state, x), sums
 
             with simulator.control.holding(weights):
@@ -172,11 +170,12 @@ def timed_run(simulator: Simulator) -> Build:
             _, x, sums = tf.while_loop(
                 lambda done, x, sums: (done < most_steps) & tf.reduce_any(sums[0] > 0),
                 leg,
-                (0, x, tf.pad(tf.fill([1, batch], time), [[0, 2], [0, 0]])),
+                (0, x, tf.pad(tf.fill([1, batch], time), [[0, 3], [0, 0]])),
                 parallel_iterations=1,
             )
             log_weight = tf.where(sums[0] > 0, wide(float("nan")), sums[1])
-            return {"states": x, "log_weight": log_weight, "observable": sums[2]}, {}
+            observed = {"observable": sums[2], "realised": sums[3]}
+            return {"states": x, "log_weight": log_weight, **observed}, {}
 
         return run
 

@@ -11,7 +11,8 @@ from ldstop_tf.sampling.statistics import Estimate, drifts
 from ldstop_tf.sampling.walkers import Walkers
 
 _INTERVAL_VARIANCE = 0.25  # of the log weights between resamplings
-_BURN_IN, _LAG, _SHORTEST = 8, 6, 16  # in strides
+_LEAST_LAG, _MOST_LAG, _SHORTEST = 6, 24, 16  # in strides
+_NOTABLE_GAP = 3e-4  # of the rate
 _LEAST_ESS = 8.0
 _TOO_SMALL = (
     "The populations are too small to trust: {}. Give `refine` more `walkers`, or fit a richer "
@@ -22,14 +23,18 @@ _TOO_SMALL = (
 class Populations:
     """Independent populations, weighted by exp ∫Λ dt and resampled at equal times."""
 
-    def __init__(self, walkers: Walkers, populations: int, start: Point) -> None:
-        self.walkers, self.start, self.k = walkers, start, start.k
+    def __init__(self, walkers: Walkers, populations: int, start: Point, most_steps: float) -> None:
+        self.walkers, self.start, self.k, self.most_steps = walkers, start, start.k, most_steps
         self.shape = (populations, walkers.count // populations)
         walkers.adopt(start.walkers, start.stride)
         step_time = float(np.mean(walkers.local(walkers.states, start.weights, self.k)["weight"]))
         if not walkers.simulator.space.continuous_time:
             step_time = walkers.simulator.step_time
         self.step_time, self.stride = step_time, max(start.stride, 1)
+        # What a limited control misses may relax far more slowly than the stride shows.
+        limited = start.gap > _NOTABLE_GAP * start.scale and not walkers.simulator.independent
+        affordable = most_steps / (4 * self.stride) if limited else 0.0
+        self.lag = float(np.clip(affordable, _LEAST_LAG, _MOST_LAG))
         self._set_interval(max(1, self.stride // 4))
         self._run(4)  # parts the copies, and shows how fast the weights spread
         spread = self._variance / self.steps
@@ -38,7 +43,7 @@ class Populations:
 
     def _set_interval(self, steps: int) -> None:
         self.steps, self.time = steps, steps * self.step_time
-        lag = self.intervals(_LAG)
+        lag = self.intervals(self.lag)
         # Each walker's own past: its observable over recent intervals, and who it descends from.
         self._past = np.zeros((lag, self.walkers.count))
         self._ancestors = np.arange(self.walkers.count)
@@ -65,7 +70,11 @@ class Populations:
             self._variance = float(log_weight.var(axis=1).mean())
             self._growth.append(growth[:, 0] - np.log(self.shape[1]))
             # Weighted by its descendants a lag later, a walker samples the true driven process.
-            self._past[self._clock % len(self._past)] = sums["observable"]
+            # Its moves must count as they were made, not as expected, since descendants depend on
+            # them. Before any weighting the difference has mean zero, so that noise is taken off.
+            realised = sums["realised"].reshape(self.shape)
+            noise = (realised - sums["observable"].reshape(self.shape)).mean(axis=1, keepdims=True)
+            self._past[self._clock % len(self._past)] = (realised - noise).ravel()
             self._clock += 1
             oldest = self._past[self._clock % len(self._past)]
             self._observed.append(np.sum(shares * oldest.reshape(self.shape), axis=1))
@@ -85,15 +94,15 @@ class Populations:
         self.walkers.states = self.walkers.states[parents]
         self._past, self._ancestors = self._past[:, parents], self._ancestors[parents]
 
-    def measure(self, tolerance: Tolerance, most_steps: float, steps: int | None) -> Point:
+    def measure(self, tolerance: Tolerance, steps: int | None) -> Point:
         """Run for `steps`, or else until the error is within `tolerance` or at `most_steps`."""
-        self._run(self.intervals(_BURN_IN) + 1)
+        self._run(self.intervals(self.lag + 2) + 1)
         self._forget()
         if steps is not None:
             self._run(max(2, round(steps / self.steps)))
             return self._point()
         self._run(max(8, self.intervals(_SHORTEST)))
-        most, burned = most_steps / self.steps, 0
+        most, burned = self.most_steps / self.steps, 0
         while len(self._growth) < most:
             done, point = len(self._growth), self._point()
             if self._drifts() and burned < 3:

@@ -52,8 +52,8 @@ class Refinement:
         if self.simulator.independent:  # each step is a call of its own
             most_steps /= 30
         try:
-            populations = Populations(self.walkers, self.populations, point)
-            refined = populations.measure(self._tolerance, most_steps, self.steps)
+            populations = Populations(self.walkers, self.populations, point, most_steps)
+            refined = populations.measure(self._tolerance, self.steps)
         except FloatingPointError:
             return point.replace(status=UNCONVERGED, reason=_BLEW_UP)
         # A population cures a limited control, but not walkers that never reach some states.

@@ -28,6 +28,8 @@ def judge(
     allowed = max(simulator.control.tolerated_gap, method.tolerated_gap, least_gap)
     if method.tolerated_gap or np.isfinite(point.scgf_lower):
         scale = max(scale, abs(point.scgf))
+    elif allowed > _LISTED_GAP:  # a limited control: near k = 0 the rate is a small part of λ
+        scale = float(np.clip(abs(point.scgf) / 5, scale, 4 * scale))
     bracket = None if exact else simulator.bracket(point.weights, point.k)
     if bracket is not None:  # here the gap is known, not estimated
         point = point.replace(
