@@ -153,6 +153,7 @@ class StochasticMethod(Method):
 
     def unsettled(self, point: Point) -> str:
         window = max(len(self.memory["losses"]) // 4, (self.settings.average_last or 0) // 2)
+        window = min(window, len(self.memory["losses"]) // 2)
         if window >= 3 and self._still_falling(window, 4.0, 2e-2):
             return "The loss is still falling. Give more `epochs` or a larger learning rate."
         return ""
