@@ -170,6 +170,18 @@ def test_another_problem_is_refused_by_name(name, change, tmp_path):
     assert contents(tmp_path) == before
 
 
+def test_a_job_does_not_overwrite_one_that_runs_beside_it(tmp_path):
+    other, written = CHAIN._replace(observable=ld.Observable(f=[1, 0, 0])), {}
+
+    def start_the_other_job(k, logs):
+        fit(tmp_path, case=other)
+        written.update(contents(tmp_path))
+
+    with pytest.raises(CheckpointError, match="Another running job.*its own directory"):
+        fit(tmp_path, more=[keras.callbacks.LambdaCallback(on_k_begin=start_the_other_job)])
+    assert contents(tmp_path) == written != {}
+
+
 def test_another_gradient_or_optimiser_is_refused(tmp_path):
     def run(gradient, optimizer):
         stop = keras.callbacks.LambdaCallback(on_epoch_begin=failing(errno.EINTR))

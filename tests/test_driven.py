@@ -55,7 +55,8 @@ for path, steps in json.loads(sys.argv[1]).items():
     assert np.allclose(model.simulate(other, 1, [1, 2])["states"], paths["states"], atol=1e-4)
     seed = tf.constant([1, 2])
     served = model.signatures["serving_default"](x0=starts[:5], steps=tf.constant(1), seed=seed)
-    assert np.array_equal(served["states"], paths["states"])
+    # TensorFlow may order the sums differently in the two graphs.
+    np.testing.assert_allclose(served["states"], paths["states"], rtol=0, atol=1e-14)
     paths = model.simulate(starts[np.arange(500) % len(starts)], tf.constant(steps), seed)
     np.savez(path + ".npz", a=model.a.numpy(), **paths)
 assert not {"ldstop_tf", "tensorflow_probability"} & set(sys.modules)

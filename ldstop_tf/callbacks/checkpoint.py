@@ -50,6 +50,7 @@ class Checkpoint(Callback):
 
     def on_sweep_begin(self, logs: Logs | None = None) -> None:
         trainer = self.trainer
+        self._number = max(_files(self.directory), default=0)
         stored, self._good = _newest(self.directory)
         if stored is not None:
             self._require_same(stored["identity"])
@@ -120,7 +121,12 @@ class Checkpoint(Callback):
         if not self.trainer.is_chief:
             return
         files = _files(self.directory)
-        path = self.directory / f"checkpoint-{max(files, default=0) + 1:08d}.ldstop"
+        if max(files, default=0) > self._number:
+            raise CheckpointError(
+                f"Another running job writes checkpoints to '{self.directory}', which was left as "
+                "it is. Give each job its own directory."
+            )
+        path = self.directory / f"checkpoint-{self._number + 1:08d}.ldstop"
         tree = {"identity": self._identity(), "sweep": self.trainer.sweep.state()}
         write_archive(path, _KIND, _VERSION, tree)
         # The one kept beside it is the last that was known to be whole.
@@ -128,7 +134,7 @@ class Checkpoint(Callback):
             if old != self._good:
                 with suppress(OSError):
                     old.unlink()
-        self._good, self._saved_at = path, time.monotonic()
+        self._good, self._number, self._saved_at = path, self._number + 1, time.monotonic()
 
 
 def _files(directory: Path) -> dict[int, Path]:

@@ -22,6 +22,7 @@ from ldstop_tf.results.program import Program, save_module
 from ldstop_tf.tracing import traced
 
 EXPORT_VERSION = 1
+_GRAPH = "saved_model.pb"
 _VIEWS = {
     "drift": "a Diffusion",
     "transition_matrix": "a MarkovChain",
@@ -172,7 +173,7 @@ class Driven:
         self._program.require_portable()
         target = Path(path).expanduser().absolute()
         taken = target.is_file() or (target.is_dir() and any(target.iterdir()))
-        if taken and not (target / "saved_model.pb").exists():
+        if taken and not (target / _GRAPH).exists():
             raise InputError(f"'{target}' exists and is not an export. Choose another path.")
         module, signature = self._exported()
         try:
@@ -215,7 +216,9 @@ def _move_in(new: Path, target: Path) -> None:
     if not target.exists():
         new.rename(target)
         return
-    for part in new.iterdir():
+    # The graph goes first and comes back last, so that a mixture of two exports never loads.
+    (target / _GRAPH).unlink(missing_ok=True)
+    for part in sorted(new.iterdir(), key=lambda part: part.name == _GRAPH):
         if part.is_dir():
             shutil.copytree(part, target / part.name, dirs_exist_ok=True, copy_function=os.replace)
         else:
