@@ -43,7 +43,7 @@ class Populations:
 
     def _set_interval(self, steps: int) -> None:
         self.steps, self.time = steps, steps * self.step_time
-        lag = self.intervals(self.lag)
+        lag = self.intervals(self.lag) + 1  # the interval that is counted, and the lag after it
         # Each walker's own past: its observable over recent intervals, and who it descends from.
         self._past = np.zeros((lag, self.walkers.count))
         self._ancestors = np.arange(self.walkers.count)
