@@ -124,7 +124,10 @@ class _Recipe:
         try:
             self.first = family(**parameters) if first is None else first
         except (TypeError, ValueError) as error:
-            raise InputError(f"{family.__name__} refuses these parameters: {error}") from error
+            given = ", ".join(parameters) or "none"
+            raise InputError(
+                f"{family.__name__} refuses these parameters ({given}): {error}"
+            ) from error
 
     def config(self) -> dict[str, Any]:
         return _described(self.family, self.parameters)
