@@ -154,7 +154,13 @@ class SequentialSweep(Sweep):
             return
         fault = self.simulator.step_problem(anchor.weights, anchor.k, anchor.walkers)
         fault = fault or self.method.own_fault() or (_NOT_FINITE if self.simulator.bounded else "")
+        # Where the simulator can sum over all states, a failed fit does not make λ infinite.
+        summed = self.simulator.completed(
+            Point(target, weights=anchor.weights, walkers=anchor.walkers)
+        )
         if fault:
             self._report(Point(target, UNCONVERGED, fault))
+        elif is_usable(summed):
+            self._report(summed)
         else:
             self._report(verdict.diverged(target, anchor.k, target))
