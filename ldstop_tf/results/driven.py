@@ -19,6 +19,7 @@ from ldstop_tf.inputs import options, values
 from ldstop_tf.results.occupation import Occupation
 from ldstop_tf.results.point import Point
 from ldstop_tf.results.program import Program, save_module
+from ldstop_tf.results.unscoped import unscoped
 from ldstop_tf.tracing import traced
 
 EXPORT_VERSION = 1
@@ -187,6 +188,7 @@ class Driven:
                 "directory is writable."
             ) from error
 
+    @unscoped
     def _exported(self) -> tuple[tf.Module, Any]:
         module = tf.Module()
         facts = {

@@ -16,6 +16,7 @@ import tensorflow as tf
 
 from ldstop_tf.errors import InputError, StorageWarning
 from ldstop_tf.inputs.messages import warn_at_caller
+from ldstop_tf.results.unscoped import unscoped
 from ldstop_tf.tracing import traced
 
 if TYPE_CHECKING:
@@ -81,11 +82,13 @@ class Program:
         return self._bytes
 
 
+@unscoped
 def save_module(module: tf.Module, folder: str, signatures: Any = None) -> None:
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
     tf.saved_model.save(module, folder, signatures or {}, options)
 
 
+@unscoped
 def _load(data: bytes) -> Any:
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
         archive.extractall(folder)
@@ -104,6 +107,7 @@ def _frozen(graph: Any, specs: list[tf.TensorSpec]) -> Any:
     return traced(call).get_concrete_function(*specs)
 
 
+@unscoped
 def _trace(simulator: Simulator) -> tf.Module:
     space, control, module = simulator.space, simulator.control, tf.Module()
     outer = tf.int32 if space.kind == "listed" else tf.float64

@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.simulators.base import digest
+from ldstop_tf.tracing import traced
 
 
 def is_chief(strategy: Any) -> bool:
@@ -41,6 +42,9 @@ def require_agreement(strategy: Any, facts: dict[str, Any]) -> None:
 
 
 def _from_each_replica(strategy: Any, numbers: list[int]) -> np.ndarray:
-    row = tf.constant([numbers], tf.int64)
-    each = strategy.experimental_distribute_values_from_function(lambda _: tf.identity(row))
-    return strategy.gather(each, 0).numpy()
+    @tf.autograph.experimental.do_not_convert
+    def own() -> tf.Tensor:
+        return tf.constant([numbers], tf.int64)
+
+    # In a graph, because after a few eager gathers TensorFlow warns of retracing.
+    return traced(lambda: strategy.gather(strategy.run(own), 0))().numpy()
