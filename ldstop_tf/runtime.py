@@ -1,6 +1,9 @@
 """Running kernels: traced, in chunks of rows, across replicas, and with XLA where it works."""
 
+import functools
+import os
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,9 @@ from ldstop_tf.inputs.messages import warn_at_caller
 from ldstop_tf.tracing import compiled, traced
 
 WORKING_NUMBERS = 2**24  # in the arrays of one chunk of rows, on one replica
+# A step's small operations do not spread over cores, so chunks run side by side. Their sizes do not
+# depend on the number of cores, so neither does the result.
+_LEAST_SHARED_NUMBERS, _THREAD_ROWS, _MOST_THREADS = 2**17, 1000, 8
 
 Arrays = dict[str, np.ndarray]
 Compile = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -35,11 +41,20 @@ class Runtime:
         self.strategy, self.jit = strategy, jit
         self.replicas = 1 if strategy is None else strategy.num_replicas_in_sync
         self._kernels: dict[Hashable, Kernel] = {}
+        self.uses_threads = strategy is None and not tf.config.get_visible_devices("GPU")
+
+    @functools.cached_property
+    def threads(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
 
     def kernel(self, name: Hashable, build: Build, rows: int, footprint: int) -> "Kernel":
         """The kernel of this name for about `rows` rows, made the first time it is asked for."""
         most = max(1, WORKING_NUMBERS // footprint)
         chunks = -(-rows // (most * self.replicas))
+        if self.uses_threads and rows * footprint >= _LEAST_SHARED_NUMBERS and rows >= 16:
+            chunks = max(
+                chunks + chunks % 2, 2 * min(rows // (2 * _THREAD_ROWS), _MOST_THREADS // 2)
+            )
         size = -(-rows // (chunks * self.replicas))
         if (name, size) not in self._kernels:
             self._kernels[name, size] = Kernel(self, build, size)
@@ -65,13 +80,20 @@ class Kernel:
         count, width = len(tf.nest.flatten(rows)[0]), self._size * self.runtime.replicas
         random = np.random.default_rng(seed)
         constants = [tf.constant(np.asarray(value)) for value in shared]
-        parts = []
-        for start in range(0, count, width):
+        starts = range(0, count, width)
+        seeds = random.integers(
+            2**31 - 1, size=(len(starts), self.runtime.replicas, 2), dtype=np.int32
+        )
+
+        def run(start: int) -> Any:
             index = np.arange(start, start + width) % count
-            chunk = tf.nest.map_structure(lambda array, index=index: array[index], rows)
-            seeds = random.integers(2**31 - 1, size=(self.runtime.replicas, 2), dtype=np.int32)
-            tensors = tf.nest.map_structure(tf.constant, (chunk, seeds))
-            parts.append(self._run(*tensors, *constants))
+            chunk = tf.nest.map_structure(lambda array: array[index], rows)
+            tensors = tf.nest.map_structure(tf.constant, (chunk, seeds[start // width]))
+            return self._run(*tensors, *constants)
+
+        # The first call traces and compiles, which stays in the caller's thread.
+        side_by_side = self._proven and self.runtime.uses_threads and len(starts) > 1
+        parts = list((self.runtime.threads.map if side_by_side else map)(run, starts))
         by_row, sums = zip(*parts, strict=True)
         return (
             {name: np.concatenate([p[name].numpy() for p in by_row])[:count] for name in by_row[0]},
@@ -82,6 +104,7 @@ class Kernel:
         if self._function is None:
             self._function = self._trace(self.runtime.jit, arguments)
         if self._proven or not self.runtime.jit:
+            self._proven = True
             return self._function(*arguments)
         try:
             results = self._function(*arguments)

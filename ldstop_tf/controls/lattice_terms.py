@@ -188,18 +188,8 @@ class Windows(keras.Layer):
         table = tf.reshape(self.table(), [-1])
         windows, masks = self._touched(flips)
         lookup = self._lookup(windows, masks)
-        if lookup is not None:
-            sites, starts, before, after = lookup
-            changes = tf.reduce_sum(tf.gather(table, after) - tf.gather(table, before), axis=0)
 
-            def look_up(s: tf.Tensor) -> tf.Tensor:
-                bits = tf.cast(s > 0, tf.int32)
-                code = sum((_columns(bits, row) * 2**j for j, row in enumerate(sites)), starts)
-                return tf.gather(changes, code)
-
-            return look_up
-
-        def evaluate(s: tf.Tensor) -> tf.Tensor:
+        def by_window(s: tf.Tensor) -> tf.Tensor:
             entries = self._entries(s)
             change = 0.0
             for window, mask in zip(windows, masks, strict=True):
@@ -207,6 +197,18 @@ class Windows(keras.Layer):
                 after = tf.bitwise.bitwise_xor(before, mask)
                 change += tf.gather(table, after) - tf.gather(table, before)
             return change
+
+        if lookup is None:
+            return by_window
+        sites, starts, before, after = lookup
+        changes = tf.reduce_sum(tf.gather(table, after) - tf.gather(table, before), axis=0)
+
+        def evaluate(s: tf.Tensor) -> tf.Tensor:
+            if s.shape[0] == 1:  # as in a Jacobian, where each state would pay for the whole lookup
+                return by_window(s)
+            bits = tf.cast(s > 0, tf.int32)
+            code = sum((_columns(bits, row) * 2**j for j, row in enumerate(sites)), starts)
+            return tf.gather(changes, code)
 
         return evaluate
 

@@ -196,7 +196,7 @@ class SampledNewton(Method):
         if max(point.scgf_err, point.gap) <= tolerance:
             return True
         losses = self.memory["losses"][-self.patience :]
-        if losses[0] - losses[-1] > tolerance + 10 * point.scgf_err:
+        if losses[0] - losses[-1] > tolerance + 5 * point.scgf_err:
             return False
         recent, earlier = variances[-self.patience :], variances[1 : -self.patience]
         if len(earlier) < self.patience - 2 or variances[-1] > 2 * min(recent):

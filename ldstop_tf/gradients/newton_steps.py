@@ -84,7 +84,7 @@ class System:
         allowed = variance * (2.0 if self.linear else 1.0)
         damping = FIRST_DAMPING if self.linear else damping
         change = np.zeros_like(self.scales)
-        for _ in range(_TRIES):
+        for _ in range(_TRIES * (1 + self.linear)):
             step = solve(damping)[:, 0]
             if variance == 0:
                 break
@@ -92,7 +92,7 @@ class System:
             if trusted and variance_after(step * self.scales) <= allowed:
                 change, damping = step * self.scales, max(damping / 10, _LEAST_DAMPING)
                 break
-            damping *= 30 if self.linear else 6
+            damping *= 6
         else:
             damping = FIRST_DAMPING
         tangent = solve(FIRST_DAMPING if self.linear else _TANGENT_DAMPING)[:, 1]

@@ -146,9 +146,9 @@ class _Paths:
         self.time = self.steps * float(first.weight.mean())
         self.variance = first.variance(first.scgf)
         if walkers.simulator.space.continuous_time:  # from the law at jumps to the law in time
-            self.run(1)
+            self.run(0.125)
 
-    def run(self, rounds: int) -> Sums:
+    def run(self, rounds: float) -> Sums:
         sums = self.walkers.run_for(rounds * self.time, rounds * self.steps, self.weights, self.k)
         time = np.full(self.walkers.count, rounds * self.time)
         return {"time": time, "scgf": sums["log_weight"], "plain_a": sums["observable"]}

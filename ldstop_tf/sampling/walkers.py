@@ -13,7 +13,8 @@ from ldstop_tf.simulators.base import Simulator
 SNAPSHOTS = 8
 LEAST_WALKERS = 64
 _LONGEST_STRIDE, _LONGEST_COSTLY_STRIDE, _COSTLY = 2**14, 2**12, 100  # the last is a footprint
-_NOTABLE_POTENTIAL = 0.2
+_TRAP_DEPTH = 8.0  # in the log weight over one sample
+_NOTABLE_POTENTIAL, _MOST_SWEEPS_UNSEEN = 0.2, 16
 _AIM, _MOST_CORRELATION = 0.45, 0.7  # between successive snapshots
 
 
@@ -68,6 +69,9 @@ class Walkers:
         self._shortest = max(2, simulator.moves // 2)
         longest = _LONGEST_COSTLY_STRIDE if simulator.footprint > _COSTLY else _LONGEST_STRIDE
         self._longest = longest * max(1, simulator.moves // 32)
+        # A lattice may hold frozen patterns that change neither a nor Λ, and are not waited for.
+        on_lattice = bool(simulator.space.levels)
+        self._longest_unseen = _MOST_SWEEPS_UNSEEN * simulator.moves if on_lattice else 2**31
         self.restart(0.0, 0)
         self.states = simulator.first_states(count, np.random.default_rng(self.next_seed()))
         self.stride, self.mixed = self._fixed_stride or max(4, simulator.moves), False
@@ -140,8 +144,25 @@ class Walkers:
         if not sample.is_finite:
             self.mixed = False
         elif adapt:
-            self._judge(sample)
+            free = ~self._trapped(sample)
+            self._judge(Sample(*(part[free] for part in sample)))
+            if not free.all():
+                random = np.random.default_rng(self.next_seed())
+                self.states[~free] = random.choice(self.states[free], np.sum(~free))
         return sample
+
+    def _trapped(self, sample: Sample) -> np.ndarray:
+        """Walkers that stay where Λ is far lower than elsewhere.
+
+        The driven process leaves such states quickly, and a limited control may never.
+        """
+        log_weight = self.stride * np.sum(
+            sample.weight * (sample.scgf - sample.mean(sample.scgf)), 1
+        )
+        low, usual, high = np.quantile(log_weight, [0.6, 0.75, 0.9])
+        far_below = log_weight < usual - max(_TRAP_DEPTH, 6 * (high - low))
+        steady = np.mean(sample.scgf < np.median(sample.scgf), axis=1) >= 0.75
+        return far_below & steady & self.simulator.has_local_scgf & (not self.simulator.independent)
 
     @np.errstate(all="ignore")
     def _judge(self, sample: Sample) -> None:
@@ -151,17 +172,22 @@ class Walkers:
         # A Λ that is constant but for rounding says nothing about mixing.
         if not sample.scgf.std() > 1e-4 * np.abs(sample.scgf).mean():
             of_scgf = np.nan
-        # V holds the slow modes, which may be too small a part of a to be seen there.
-        matters = sample.potential.std() > _NOTABLE_POTENTIAL
-        of_potential = statistics.lag_correlation(sample.potential) if matters else np.nan
-        correlation = np.nan_to_num(np.fmax.reduce([of_a, of_scgf, of_potential]), nan=_AIM)
+        correlation = np.nan_to_num(np.fmax(of_a, of_scgf), nan=_AIM)
         half = SNAPSHOTS // 2
         drifting = statistics.drifts(sample.a[:, :half].mean(1), sample.a[:, half:].mean(1))
         self.mixed = bool(correlation < _MOST_CORRELATION) and not drifting
+        wanted = self._stride_for(correlation, drifting)
+        # V holds the slow modes, which may be too small a part of a to be seen there.
+        slow = statistics.lag_correlation(sample.potential)
+        if sample.potential.std() > _NOTABLE_POTENTIAL and np.isfinite(slow):
+            self.mixed &= bool(slow < _MOST_CORRELATION or self.stride >= self._longest_unseen)
+            wanted = max(wanted, min(self._stride_for(slow, drifting), self._longest_unseen))
         if self._fixed_stride is None:
-            factor = np.log(_AIM) / np.log(np.clip(correlation, 1e-3, 1 - 1e-3))
-            factor = np.clip(factor, 1.25 if drifting else 0.6, 4.0)
-            self.stride = int(np.clip(round(self.stride * factor), self._shortest, self._longest))
+            self.stride = int(np.clip(wanted, self._shortest, self._longest))
+
+    def _stride_for(self, correlation: float, drifting: bool) -> int:
+        factor = np.log(_AIM) / np.log(np.clip(correlation, 1e-3, 1 - 1e-3))
+        return round(self.stride * np.clip(factor, 1.25 if drifting else 0.6, 4.0))
 
     def equilibrate(self, weights: np.ndarray, k: float) -> Sample:
         """Sample until the walkers have mixed, blown up, or shown that they will not mix."""
