@@ -75,9 +75,9 @@ class Kernel:
         self._proven = False
         self.traces = 0
 
-    def __call__(self, rows: Any, seed: Any, *shared: Any) -> tuple[Arrays, Arrays]:
+    def __call__(self, rows: np.ndarray, seed: Any, *shared: Any) -> tuple[Arrays, Arrays]:
         """The last chunk is filled up with copies, which count in the sums but are not returned."""
-        count, width = len(tf.nest.flatten(rows)[0]), self._size * self.runtime.replicas
+        count, width = len(rows), self._size * self.runtime.replicas
         random = np.random.default_rng(seed)
         constants = [tf.constant(np.asarray(value)) for value in shared]
         starts = range(0, count, width)
@@ -87,9 +87,9 @@ class Kernel:
 
         def run(start: int) -> Any:
             index = np.arange(start, start + width) % count
-            chunk = tf.nest.map_structure(lambda array: array[index], rows)
-            tensors = tf.nest.map_structure(tf.constant, (chunk, seeds[start // width]))
-            return self._run(*tensors, *constants)
+            return self._run(
+                tf.constant(rows[index]), tf.constant(seeds[start // width]), *constants
+            )
 
         # The first call traces and compiles, which stays in the caller's thread.
         side_by_side = self._proven and self.runtime.uses_threads and len(starts) > 1
@@ -135,9 +135,7 @@ class Kernel:
         def on_replica(rows: Any, seeds: tf.Tensor, *shared: tf.Tensor) -> Any:
             context = tf.distribute.get_replica_context()
             place = context.replica_id_in_sync_group
-            own = tf.nest.map_structure(
-                lambda array: tf.reshape(array, [-1, size, *array.shape[1:]])[place], rows
-            )
+            own = tf.reshape(rows, [-1, size, *rows.shape[1:]])[place]
             return function(own, seeds[place], *shared)
 
         def distributed(*arguments: Any) -> Any:

@@ -1,6 +1,7 @@
 """Applying a gradient to the control's weights."""
 
 import contextlib
+import functools
 from typing import Any
 
 import keras
@@ -42,7 +43,12 @@ class Updates:
             if not self._plain and control.trainable_weights:
                 self.optimizer.build(control.trainable_weights)
         self._fresh = self.state()
-        self._step = traced(self._optimise)
+
+    @functools.cached_property
+    def _step(self) -> Any:
+        # A concrete function of one tensor, since a call's overhead shows in short epochs.
+        shape = tf.TensorSpec([self.control.parameters], tf.float64)
+        return traced(self._optimise).get_concrete_function(shape)
 
     @property
     def learning_rate(self) -> float:
@@ -56,18 +62,18 @@ class Updates:
         if not gradients:
             return True
         before = self.control.get_flat()
+        flat = np.concatenate([np.ravel(gradient) for gradient in gradients], dtype=float)
         if self._plain:
-            flat = np.concatenate([np.ravel(gradient) for gradient in gradients])
             after = before - self.learning_rate * np.pad(flat, (0, len(before) - len(flat)))
             self.control.set_flat(after)
         else:
-            self._step([tf.constant(gradient) for gradient in gradients])
+            self._step(tf.constant(flat))
         if np.isfinite(self.control.get_flat()).all():
             return True
         self.control.set_flat(before)
         return False
 
-    def _optimise(self, gradients: list[tf.Tensor]) -> None:
+    def _optimise(self, flat: tf.Tensor) -> None:
         weights = self.control.trainable_weights
         # Keras sums over the replicas, and each of them has the whole gradient.
         replicas = self.strategy.num_replicas_in_sync if self.strategy else 1
@@ -75,8 +81,11 @@ class Updates:
         @tf.autograph.experimental.do_not_convert
         def step() -> None:
             # Made here, so that they lie on the replica's device.
-            pairs = zip(gradients, weights, strict=True)
-            shares = [tf.cast(gradient, weight.dtype) / replicas for gradient, weight in pairs]
+            parts = tf.split(flat / replicas, [int(np.prod(weight.shape)) for weight in weights])
+            pairs = zip(parts, weights, strict=True)
+            shares = [
+                tf.cast(tf.reshape(part, weight.shape), weight.dtype) for part, weight in pairs
+            ]
             self.optimizer.apply(shares, weights)
 
         if self.strategy:
