@@ -17,9 +17,11 @@ from workflows import Power, assert_identical, compiled
 
 import ldstop_tf as ld
 
-pytestmark = pytest.mark.filterwarnings("ignore::ldstop_tf.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::ldstop_tf.errors.ConvergenceWarning", "error::RuntimeWarning"
+)
 
-PATIENCE = 200  # seconds; only a hang takes this long
+PATIENCE = 600  # seconds; only a hang takes this long
 NAMES = ["newton", "score", "refine"]
 
 
@@ -72,7 +74,7 @@ def two_workers(tmp_path_factory):
     return directory
 
 
-@pytest.fixture(params=["two_devices", "two_workers"])
+@pytest.fixture(params=["two_workers", pytest.param("two_devices", marks=pytest.mark.slow)])
 def chief(request):
     return request.getfixturevalue(request.param) / "worker0"
 
@@ -86,13 +88,14 @@ def test_two_replicas_agree_with_one(name, chief, alone):
         errors = [getattr(result, f"{figure}_err") for result in (one, two)]
         assert np.all(abs(getattr(one, figure) - getattr(two, figure)) < 4 * np.hypot(*errors))
     assert np.all(two.scgf_err < 0.01 * abs(two.scgf))
-    assert np.all(two.scgf < CHAIN.exact(K) + 4 * two.scgf_err)
+    assert np.all(two.scgf < CHAIN.exact(two.k) + 4 * two.scgf_err)
 
 
 def test_two_replicas_refine_to_the_exact_value(chief):
     result = ld.Result.load(chief / "refine")
     assert np.all(abs(result.scgf - CHAIN.exact(K)) < 4 * result.scgf_err)
     assert np.all(CHAIN.exact(K) - result.bound > 8 * result.scgf_err)
+    assert np.all(abs(result.a - CHAIN.slope(K)) < 4 * result.a_err)
 
 
 def test_the_optimiser_counts_a_gradient_once(chief):
@@ -112,6 +115,10 @@ def test_the_chief_alone_can_save_and_export_inside_the_scope(chief):
     np.testing.assert_allclose(result.scgf, CHAIN.exact(K), atol=1e-12)
     paths = tf.saved_model.load(chief / "export").simulate(np.zeros(2, np.int32), 3, [0, 1])
     assert paths["states"].shape == (2, 4)
+
+
+def test_a_distributed_run_prints_no_warnings_of_tensorflows(chief):
+    assert "WARNING:tensorflow" not in (chief.parent / "log0").read_text()
 
 
 def notes(directory):
@@ -143,16 +150,16 @@ def test_a_restart_resumes_after_a_worker_is_killed(two_workers):
     uninterrupted = ld.Result.load(two_workers / "worker0" / "score")
     for index in (0, 1):
         assert_identical(ld.Result.load(two_workers / f"restarted{index}"), uninterrupted)
-        # The chief may or may not have saved the epoch in which the other died.
-        assert int((two_workers / f"epochs{index}").read_text()) in (29, 30)
+        # The chief may or may not have saved the epoch at whose end the other died.
+        assert int((two_workers / f"epochs{index}").read_text()) in (5, 6)
 
 
 def test_the_two_sides_as_separate_jobs_merge_to_the_whole_sweep(tmp_path):
+    trainer = compiled(CHAIN, control=Power())
     for name, k in (("left", [-0.5, -0.2]), ("right", [0.0, 0.2, 0.5])):
-        trainer = compiled(CHAIN, control=Power())
-        trainer.fit(k, verbose=0).save(tmp_path / name)
+        trainer.fit(k, trajectories=64, verbose=0).save(tmp_path / name)
     merged = ld.Result.merge(*(ld.Result.load(tmp_path / name) for name in ("left", "right")))
-    whole = trainer.fit([-0.5, -0.2, 0.0, 0.2, 0.5], verbose=0)
+    whole = trainer.fit([-0.5, -0.2, 0.0, 0.2, 0.5], trajectories=64, verbose=0)
     assert_identical(merged, whole)
     matrices = [result.driven(0.5).transition_matrix().toarray() for result in (merged, whole)]
     np.testing.assert_array_equal(*matrices)

@@ -144,7 +144,11 @@ def test_the_views_are_the_doob_transforms(loaded):
     ("case", "gradient", "control"),
     [
         (cases.three_states, "score", lambda: None),
-        (cases.exponential, "pathwise", lambda: ld.controls.Family(cases.tfd.Exponential, rate=1.0)),
+        (
+            cases.exponential,
+            "pathwise",
+            lambda: ld.controls.Family(cases.tfd.Exponential, rate=1.0),
+        ),
         pytest.param(cases.small_chain, "actor_critic", lambda: None, marks=pytest.mark.slow),
         pytest.param(cases.transverse, "adjoint", lambda: None, marks=pytest.mark.slow),
         pytest.param(cases.ring, "newton", lambda: None, marks=pytest.mark.slow),
@@ -155,7 +159,9 @@ def test_the_views_are_the_doob_transforms(loaded):
 def test_other_controls_and_gradients(case, gradient, control, tmp_path):
     trainer = compiled(case(), gradient, control=control())
     horizon = 1 if isinstance(trainer.process, ld.Diffusion) else 32
-    trainer.fit(0.1, epochs=5, trajectories=128, horizon=horizon, verbose=0).save(tmp_path / "result")
+    trainer.fit(0.1, epochs=5, trajectories=128, horizon=horizon, verbose=0).save(
+        tmp_path / "result"
+    )
     result = ld.Result.load(tmp_path / "result")
     driven = result.driven(0.1)
     driven.export(tmp_path / "export")

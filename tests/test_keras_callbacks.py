@@ -35,7 +35,12 @@ def test_hooks_come_in_order_with_each_epochs_own_logs():
     result = CHAIN.fit([0.5, -0.5], epochs=2, callbacks=callback)
     each_k = ["k_begin", "epoch_begin", "epoch_begin", "k_end"]
     assert events == ["train_begin", "sweep_begin", *each_k * 2, "sweep_end", "train_end"]
-    assert [(epoch, logs["k"]) for epoch, logs in logged] == [(0, 0.5), (1, 0.5), (0, -0.5), (1, -0.5)]
+    assert [(epoch, logs["k"]) for epoch, logs in logged] == [
+        (0, 0.5),
+        (1, 0.5),
+        (0, -0.5),
+        (1, -0.5),
+    ]
     for epoch, logs in logged:
         assert logs["loss"] == pytest.approx(logs["K"] - logs["k"] * logs["A"])
         for name in ("loss", "A", "K", "local_variance"):
@@ -90,7 +95,9 @@ def test_csv_logger_and_history_hold_the_whole_sweep(tmp_path):
     with (tmp_path / "log.csv").open() as file:
         rows = list(csv.DictReader(file))
     losses = [*result.history[0.2]["loss"], *result.history[0.4]["loss"]]
-    assert [(row["k"], row["epoch"]) for row in rows] == [(k, e) for k in ("0.2", "0.4") for e in "012"]
+    assert [(row["k"], row["epoch"]) for row in rows] == [
+        (k, e) for k in ("0.2", "0.4") for e in "012"
+    ]
     assert [float(row["loss"]) for row in rows] == losses == history.history["loss"]
 
 

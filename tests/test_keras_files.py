@@ -98,7 +98,10 @@ CONTROLS = {
     "LatticePotential": (controls.LatticePotential, lattice),
     "ConvPotential": (lambda: controls.ConvPotential((3,), 3), lattice),
     "ParticlePotential": (lambda: controls.ParticlePotential(1.5, 3), particles),
-    "Family": (lambda: controls.Family(tfd.Gamma, "rate", concentration=2.0, rate=1.0), cases.exponential),
+    "Family": (
+        lambda: controls.Family(tfd.Gamma, "rate", concentration=2.0, rate=1.0),
+        cases.exponential,
+    ),
     "Tilted": (controls.Tilted, cases.bernoulli),
     "Potential": (lambda: controls.Potential(network(1)), cases.transverse),
     "Drift": (lambda: controls.Drift(network(2, inputs=2)), cases.transverse),

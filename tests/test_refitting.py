@@ -66,7 +66,9 @@ def test_a_changed_parameter_is_followed_and_earlier_results_keep_theirs(variabl
         assert result.driven(0.3).drift([2.0])[0, 0] == pytest.approx(-2 * root, rel=1e-6)
     soft.driven(0.3).export(tmp_path / "export")
     paths = tf.saved_model.load(tmp_path / "export").simulate(np.array([[1e9]]), 1, [0, 0])
-    assert paths["states"].numpy()[0, 1, 0] / 1e9 == pytest.approx(1 - 0.01 * np.sqrt(0.4), rel=1e-7)
+    assert paths["states"].numpy()[0, 1, 0] / 1e9 == pytest.approx(
+        1 - 0.01 * np.sqrt(0.4), rel=1e-7
+    )
 
 
 def test_a_changed_observable_is_followed_with_the_default_control_and_an_optimiser():

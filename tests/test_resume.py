@@ -66,7 +66,12 @@ def check(make, directory, k, callbacks=list, **options):
         slow(lambda: cases.ising(4), "score", None, SHORT),
         slow(cases.birth_and_death, "newton", None, {}),
         slow(cases.birth_and_death, "actor_critic", None, SHORT),
-        slow(lambda: lazy_walk()._replace(observable=ld.Observable(g=[1, 0, 0])), "score", None, SHORT),
+        slow(
+            lambda: lazy_walk()._replace(observable=ld.Observable(g=[1, 0, 0])),
+            "score",
+            None,
+            SHORT,
+        ),
         slow(cases.bernoulli, "score", None, SHORT),
         slow(cases.ring, "newton", None, {}),
         slow(lambda: SPRING, "pathwise", ld.controls.NeuralDrift, BRIEF),
@@ -144,22 +149,27 @@ class Tell(ld.callbacks.Callback):
     def on_epoch_end(self, epoch, logs=None):
         print(flush=True)
 
-trainer = cases.three_states().trainer()
-trainer.compile("actor_critic", keras.optimizers.Adam(0.02), jit_compile=False)
 callbacks = [ld.callbacks.Checkpoint(sys.argv[1], seconds=0), Tell()]
-k = ld.k_grid(-0.5, 0.5, 0.1)
-trainer.fit(k, 50, 64, 8, 10, callbacks=callbacks, verbose=0).save(sys.argv[1] + ".ldstop")
+if sys.argv[2] == "actor_critic":
+    trainer = cases.three_states().trainer()
+    trainer.compile("actor_critic", keras.optimizers.Adam(0.02), jit_compile=False)
+    result = trainer.fit(ld.k_grid(-0.5, 0.5, 0.1), 50, 64, 8, 10, callbacks, verbose=0)
+else:  # a network, compiled with XLA anew in each process
+    trainer = cases.transverse().trainer(ld.controls.NeuralPotential((6,)))
+    result = trainer.fit([-0.2, -0.1, 0.05], 20, 64, callbacks=callbacks, verbose=0)
+result.save(sys.argv[1] + ".ldstop")
 """
 
 
 @pytest.mark.slow
-def test_twenty_kills_at_random_moments(tmp_path):
+@pytest.mark.parametrize(("gradient", "kills"), [("actor_critic", 20), ("newton", 2)])
+def test_kills_at_random_moments(gradient, kills, tmp_path):
     def start(name):
-        command = [sys.executable, "-c", SCRIPT, str(tmp_path / name)]
+        command = [sys.executable, "-c", SCRIPT, str(tmp_path / name), gradient]
         return subprocess.Popen(command, cwd=Path(__file__).parent, stdout=subprocess.PIPE)
 
     random = np.random.default_rng(0)
-    for _ in range(20):
+    for _ in range(kills):
         with start("killed") as run:
             for _ in range(random.integers(1, 30)):
                 assert run.stdout.readline()
@@ -171,6 +181,6 @@ def test_twenty_kills_at_random_moments(tmp_path):
         with start(name) as run:
             epochs[name] = len(run.stdout.readlines())
         assert run.returncode == 0
-    assert epochs["killed"] < epochs["whole"] - 100
+    assert 0 < epochs["killed"] < epochs["whole"] - 5 * kills
     assert_identical(*(ld.Result.load(tmp_path / f"{name}.ldstop") for name in epochs))
     assert len(list((tmp_path / "killed").iterdir())) == 2

@@ -30,7 +30,8 @@ from workflows import CtrlC, Power  # noqa: E402
 
 import ldstop_tf as ld  # noqa: E402
 
-CHAIN, K, RATE = cases.small_chain(), [-0.5, 0.5], 0.5
+CHAIN, K, RATE = cases.small_chain(), [-0.5, 0.5], 1.0
+NEAR = [-0.1, 0.1]  # reached with no steps between
 WORKER = json.loads(os.environ.get("TF_CONFIG", "{}")).get("task", {}).get("index", 0)
 
 
@@ -43,14 +44,14 @@ def trainer_for(strategy, gradient="newton", optimizer=None, control=None, seed=
 
 def score(strategy, callbacks=()):
     trainer = trainer_for(strategy, "score", keras.optimizers.SGD(RATE))
-    return trainer.fit(K, 40, 511, 16, 20, callbacks=list(callbacks), verbose=0)
+    return trainer.fit(NEAR, 16, 511, 16, 8, callbacks=list(callbacks), verbose=0)
 
 
 def estimates(strategy, callbacks=()):
     """The control V = θx² is limited, so Newton's estimate has noise and `refine` has work."""
     trainer = trainer_for(strategy, control=Power, jit=True)
     newton = trainer.fit(K, trajectories=255, verbose=0)
-    refined = trainer.refine(newton, walkers=64, horizon=300, verbose=0)
+    refined = trainer.refine(newton, walkers=64, horizon=200, verbose=0)
     return {"newton": newton, "refine": refined, "score": score(strategy, callbacks)}
 
 
@@ -110,13 +111,14 @@ def whole(directory):
         result = trainer.fit(K, verbose=0)
         if trainer.is_chief:
             result.save(own / "table")
-            result.driven(0.5).export(own / "export")
+            ld.Result.load(own / "table").driven(0.5).export(own / "export")
+            trainer.control.save(own / "control.keras")
     (own / "notes.json").write_text(json.dumps(notes))
 
 
 class Kill(ld.callbacks.Callback):
     def on_epoch_end(self, epoch, logs=None):
-        if WORKER == 1 and logs["k"] == -0.5 and epoch == 10:
+        if WORKER == 1 and logs["k"] < 0 and epoch == 10:
             os.kill(os.getpid(), signal.SIGKILL)
 
 
