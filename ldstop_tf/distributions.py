@@ -1,5 +1,6 @@
 """Working with tfp distributions: their precision, free parameters and support."""
 
+import logging
 import warnings
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ import tensorflow_probability as tfp
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 Path = tuple[str, ...]
+
+_PROBES, _FURTHEST = 256, 2**15
 
 
 def rebuild(distribution: Any, change: Callable[[Path, Any], Any], path: Path = ()) -> Any:
@@ -66,8 +69,17 @@ def parameter_fault(distribution: Any) -> str:
 
 def log_density(distribution: Any, x: tf.Tensor) -> tf.Tensor:
     """One log density a draw, in the type of `x`. A batch of laws is one vector law."""
-    values = tf.cast(distribution.log_prob(tf.cast(x, _input_type(distribution, x))), x.dtype)
+    # Some of tfp's helpers are traced for each shape, and TensorFlow would blame the user.
+    tf.get_logger().addFilter(_is_not_about_retracing)
+    try:
+        values = tf.cast(distribution.log_prob(tf.cast(x, _input_type(distribution, x))), x.dtype)
+    finally:
+        tf.get_logger().removeFilter(_is_not_about_retracing)
     return tf.reduce_sum(values, axis=list(range(1, values.shape.rank)))
+
+
+def _is_not_about_retracing(record: logging.LogRecord) -> bool:
+    return "triggered tf.function retracing" not in record.getMessage()
 
 
 def _input_type(distribution: Any, x: tf.Tensor) -> Any:
@@ -76,10 +88,26 @@ def _input_type(distribution: Any, x: tf.Tensor) -> Any:
 
 def unconstrainer(distribution: Any) -> Any:
     """A bijector from the real numbers onto a continuous law's support, or None."""
+    if isinstance(distribution, tfd.Mixture | tfd.MixtureSameFamily):
+        return _mixture_unconstrainer(distribution)
     try:
         return distribution.experimental_default_event_space_bijector()
-    except NotImplementedError:
+    except (NotImplementedError, TypeError):  # tfp's simplex fails with NumPy 2.4
         return None
+
+
+def _mixture_unconstrainer(mixture: Any) -> Any:
+    """tfp has none. This one spans the supports of all the components."""
+    parts = getattr(mixture, "components", None) or [mixture.components_distribution]
+    ends = [each for part in parts if (each := support_ends(part)) is not None]
+    if len(ends) < len(parts):
+        return None
+    low, high = min(each[0].min() for each in ends), max(each[1].max() for each in ends)
+    if np.isfinite(low) and np.isfinite(high):
+        return tfb.Sigmoid(tf.constant(low), tf.constant(high))
+    if np.isfinite(low):
+        return tfb.Chain([tfb.Shift(tf.constant(low)), tfb.Exp()])
+    return tfb.Identity()
 
 
 def support_ends(distribution: Any) -> np.ndarray | None:
@@ -89,6 +117,16 @@ def support_ends(distribution: Any) -> np.ndarray | None:
         return None
     free = bijector.inverse(distribution.sample(seed=(0, 0)))
     return np.array([bijector.forward(tf.zeros_like(free) + end) for end in (-np.inf, np.inf)])
+
+
+def inner_ends(distribution: Any, precision: str) -> np.ndarray | None:
+    """The nearest numbers inside a bounded support: at an end itself the density may be infinite."""
+    ends = support_ends(distribution)
+    if ends is None or not (np.isfinite(ends).all() and (ends[0] < ends[1]).all()):
+        return None
+    numbers = np.finfo(precision)
+    step = np.abs(ends) * numbers.eps + numbers.tiny
+    return np.array([ends[0] + step[0], ends[1] - step[1]], precision)
 
 
 def same_ends(first: Any, second: Any) -> bool:
@@ -111,12 +149,42 @@ def covers(distribution: Any, draws: tf.Tensor) -> bool:
         return False
 
 
+def room(distribution: Any, start: Any, step: Any, most: int) -> int:
+    """How many whole steps from `start` stay in the support, up to `most`."""
+    inside, outside, steps = 0, most + 1, most
+    while outside - inside > 1:
+        if covers(distribution, tf.constant(np.array([start + step * steps], float))):
+            inside = steps
+        else:
+            outside = steps
+        steps = min(2 * inside + 1, (inside + outside) // 2)
+    return inside
+
+
+def same_support(first: Any, second: Any) -> bool:
+    """Whether two laws of one shape can give the same values, as far as probing shows."""
+    draws = [law.sample(_PROBES, seed=(0, 2)) for law in (first, second)]
+    if not (same_ends(first, second) and covers(first, draws[1]) and covers(second, draws[0])):
+        return False
+    if unconstrainer(first) is not None:
+        return True
+    # Draws do not reach the ends of a range of counts.
+    start = np.asarray(draws[0][0], float)
+    steps = np.eye(min(start.size, 4), start.size).reshape(-1, *start.shape)
+    return all(
+        room(first, start, step, _FURTHEST) == room(second, start, step, _FURTHEST)
+        for step in (*steps, *-steps)
+    )
+
+
 def outcomes(distribution: Any, most: int = 256) -> np.ndarray | None:
     """The values of a scalar law that has a short list of them, or None."""
     if distribution.batch_shape.rank or distribution.event_shape.rank:
         return None
     if isinstance(distribution, tfd.FiniteDiscrete):
         values = np.asarray(distribution.outcomes, dtype=float)
+    elif isinstance(distribution, tfd.Empirical):
+        values = np.unique(distribution.samples).astype(float)
     elif isinstance(distribution, tfd.Bernoulli):
         values = np.arange(2.0)
     elif isinstance(distribution, tfd.Categorical):
@@ -191,17 +259,31 @@ def _constrained_parameters(distribution: Any, path: Path = ()) -> list[tuple[Pa
         elif value is not None and properties.is_tensor and not properties.specifies_shape:
             if isinstance(distribution, tfd.Deterministic | tfd.VectorDeterministic):
                 continue
-            try:
-                bijector = properties.default_constraining_bijector_fn()
-            except (NotImplementedError, TypeError):
-                continue
-            if name == "probs" and properties.event_ndims == 0:  # tfp has some as a simplex
-                bijector = tfb.Sigmoid()
-            # An exponential makes a step mean the same in any units; a softplus does not.
-            elif isinstance(bijector, tfb.Softplus):
-                bijector = tfb.Exp()
-            elif isinstance(bijector, tfb.FillScaleTriL):
-                bijector = tfb.FillScaleTriL(tfb.Exp(), diag_shift=None)
-            if name not in ("atol", "rtol"):
+            if name not in ("atol", "rtol") and (bijector := _constraint(name, properties)):
                 found.append(((*path, name), value, bijector))
     return found
+
+
+def _constraint(name: str, properties: Any) -> Any:
+    if name == "probs":  # tfp has some single ones as a simplex, and that fails with NumPy 2.4
+        return tfb.Sigmoid() if properties.event_ndims == 0 else _Simplex()
+    try:
+        bijector = properties.default_constraining_bijector_fn()
+    except (NotImplementedError, TypeError):
+        return None
+    # An exponential makes a step mean the same in any units; a softplus does not.
+    if isinstance(bijector, tfb.Softplus):
+        return tfb.Exp()
+    if isinstance(bijector, tfb.FillScaleTriL):
+        return tfb.FillScaleTriL(tfb.Exp(), diag_shift=None)
+    return bijector
+
+
+class _Simplex:
+    """Probabilities from their logarithms relative to the last."""
+
+    def forward(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.nn.softmax(tf.concat([x, tf.zeros_like(x[..., :1])], axis=-1))
+
+    def inverse(self, y: tf.Tensor) -> tf.Tensor:
+        return tf.math.log(y[..., :-1] / y[..., -1:])

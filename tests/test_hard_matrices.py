@@ -203,7 +203,7 @@ peak = resource.getrusage(resource.RUSAGE_SELF)
 root = sparse.diags_array(np.exp(k * f / 2) / 2)
 top, vector = sparse.linalg.eigsh(root @ links @ root, 1, which="LA", v0=np.ones(size))
 print(result.scgf[0] - np.log(top[0]), result.a[0] - vector[:, 0] ** 2 @ f, peak.ru_maxrss)
-print(result.status[0], peak.ru_utime)
+print(result.status[0])
 """
 
 
@@ -211,8 +211,7 @@ print(result.status[0], peak.ru_utime)
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory in Linux's units")
 def test_a_million_states_with_shortcuts_fit_in_four_gigabytes():
     output = subprocess.check_output([sys.executable, "-c", MILLION], text=True)
-    print(output)
-    scgf_error, a_error, kilobytes, status, _ = output.split()
+    scgf_error, a_error, kilobytes, status = output.split()
     assert status == "ok"
     assert max(abs(float(scgf_error)), abs(float(a_error))) < 1e-8
     assert int(kilobytes) * 1024 < 4e9

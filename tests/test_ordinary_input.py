@@ -16,6 +16,7 @@ from cases import top_eigenvalue
 pytestmark = pytest.mark.filterwarnings("error::ldstop_tf.errors.LDSTOPWarning")
 
 K = [-1.0, 0.5]
+FORMATS = ("bsr", "coo", "csc", "csr", "dia", "dok", "lil")
 CHAIN = np.array([[0.25, 0.75, 0.0], [0.25, 0.25, 0.5], [0.5, 0.125, 0.375]])
 F = np.array([0.0, 1.0, 4.0])
 
@@ -49,7 +50,7 @@ def shuffled_frame(matrix):
         tf.constant,
         tf.sparse.from_dense,
         sparse.csc_matrix,
-        sparse.dok_array,
+        *(getattr(sparse, f"{form}_array") for form in FORMATS),
         with_zeros_and_duplicates,
         shuffled_frame,
     ],
@@ -128,6 +129,28 @@ def test_functions_that_return_float32_or_a_column_with_a_scalar_start():
     assert_allclose(result.scgf, cases.ornstein_uhlenbeck().exact(result.k), rtol=1e-5)
 
 
+def test_a_rule_that_returns_float32_with_a_scalar_start():
+    def moves(x):
+        x = tf.cast(x, tf.float32)
+        return tf.stack([x + 1, x - 1], axis=1), tf.stack([3 + 0 * x, x], axis=1)
+
+    result = fit(ld.LocalJumpProcess(moves, 0), lambda x: tf.cast(x, tf.float32)[:, None])
+    assert_allclose(result.scgf, cases.birth_and_death().exact(K), rtol=1e-5)
+
+
+def test_labels_stay_text_in_files_plots_and_notebooks(tmp_path):
+    labels = ["=1+1", r"$\nonsense$", "<b>"]
+    occupation = (
+        fit(ld.MarkovChain(pd.DataFrame(CHAIN, labels, labels)), F).driven(0.5).occupation()
+    )
+    occupation.to_csv(tmp_path / "states.csv")
+    assert pd.read_csv(tmp_path / "states.csv")["state"].tolist() == ["'=1+1", *labels[1:]]
+    (axes,) = occupation.plot(path=tmp_path / "states.png").axes
+    assert r"\$\nonsense\$" in [text.get_text() for text in axes.get_yticklabels()]
+    html = occupation._repr_html_()
+    assert "&lt;b&gt;" in html and "<b>" not in html and "$\\" not in html
+
+
 def test_a_batch_as_large_as_the_dimension():
     rates = np.arange(1.0, 8.0)
     process = ld.Diffusion(lambda x: -rates * x, np.sqrt(rates), np.zeros(7))
@@ -136,6 +159,12 @@ def test_a_batch_as_large_as_the_dimension():
     assert_allclose(result.scgf, np.sum(1 / rates) / 8, rtol=1e-6)
     drift = result.driven(0.5).drift(np.eye(7))
     assert_allclose(drift, 0.5 - np.diag(rates), atol=1e-4)
+
+
+def test_les_miserables():
+    graph = nx.les_miserables_graph()
+    result = fit(ld.MarkovChain.random_walk(graph), graph.degree, k=[-0.5, -0.1, 0.1, 0.5])
+    assert_allclose(result.scgf, [-1.0965729644, -0.4936635173, 1.5967356220, 11.4095674874])
 
 
 def test_dolphins(data_dir):

@@ -4,6 +4,7 @@ import tracemalloc
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 
@@ -49,9 +50,12 @@ QUEUE = steps(lambda x: [1 + 0 * x, x])
         (ld.MarkovChain, 100 * CHAIN, "percent.*/ 100"),
         (ld.MarkovChain, CHAIN - np.eye(2), "generator.*JumpProcess"),
         (ld.JumpProcess, CHAIN, "chain.*MarkovChain"),
-        (ld.MarkovChain, [[1.2, -0.2], [0.5, 0.5]], "negative.*0 to 1"),
+        (ld.MarkovChain, [[1.2, -0.2], [0.5, 0.5]], "negative.*from state 0 to state 1"),
         (ld.JumpProcess, [[0, np.nan], [1, 0]], "(?i)nan"),
         (ld.MarkovChain, CHAIN[:1], r"square"),
+        (ld.MarkovChain, pd.DataFrame(CHAIN, ["a", "b"], ["a", "c"]), "row: 'b'.*column: 'c'"),
+        (ld.MarkovChain, [[0.5, 0.5], [0, 1]], "no way out: 1.*ld.largest_class"),
+        (ld.JumpProcess, [[0, 1], [0, 0]], "Add the moves.*no way out: 1"),
     ],
 )
 def test_matrices(kind, matrix, message):
@@ -103,7 +107,9 @@ def test_functions(attempt, message):
     "process",
     [
         ld.LocalJumpProcess(steps(lambda x: [x, 2 * x]), 5),
-        ld.LocalChain(lambda x: (tf.stack([x, tf.maximum(x - 1, 0)], 1), 0.5 + 0 * x[:, None] * [1, 1]), 3),
+        ld.LocalChain(
+            lambda x: (tf.stack([x, tf.maximum(x - 1, 0)], 1), 0.5 + 0 * x[:, None] * [1, 1]), 3
+        ),
         ld.SpinFlips(lambda x: x, np.ones(3)),
     ],
 )
@@ -173,7 +179,6 @@ def test_slow_mixing_is_right_or_unconverged():
         result = cases.Case(process, ld.Observable(first), None).fit(k)
     right = np.abs(result.scgf - 5000 * k**2) <= 4 * result.scgf_err + 1e-7
     right &= np.abs(result.a - 1e4 * k) <= 4 * result.a_err + 1e-4
-    print(result)
     assert np.all(np.where(result.status == "ok", right, result.status == "unconverged"))
 
 
@@ -182,7 +187,7 @@ def test_slow_mixing_is_right_or_unconverged():
     [
         lambda: start(plane(), first, trajectories=10**10),
         lambda: start(plane(), first, horizon=1e12),
-        lambda: start(plane(), first, gradient="pathwise", trajectories=10**6, horizon=1e5),
+        lambda: start(plane(), first, gradient="pathwise", horizon=2e6),
         lambda: start(ld.IID(tfd.Normal(0, 1)), trajectories=10**6, horizon=10**8),
         lambda: start(ld.IID(tfd.Normal(0, 1)), gradient="score", horizon=10**12),
         lambda: start(ld.SpinFlips(1.0, np.zeros((1000, 1000))), g=1.0),

@@ -37,13 +37,15 @@ def trace(name: str, function: Callable[..., Any], *arguments: tf.Tensor) -> Any
     def call(*tensors: tf.Tensor) -> Any:
         result = function(*tensors)
         if result is None:
-            raise ValueError("it returned None")
+            raise FunctionError(f"{name} returned None. End it with a `return`.")
         if isinstance(result, tuple | list):
             return tuple(tf.convert_to_tensor(part) for part in result)
         return tf.convert_to_tensor(result)
 
     try:
         traced = tf.function(call, autograph=False).get_concrete_function(*arguments)
+    except FunctionError:
+        raise
     except Exception as error:
         raise FunctionError(_explain(name, error, arguments)) from error
     results = traced.structured_outputs
@@ -73,7 +75,8 @@ def require_shape(name: str, found: Any, shape: Shape, x: tf.Tensor) -> None:
 
 def require_by_row(name: str, function: Callable[..., Any], states: tf.Tensor) -> None:
     """Raise if a row of the result changes with other rows. `states` are valid, and unlike."""
-    size, kept = len(states) // 2, np.arange(2, 5)
+    size = len(states) // 2
+    kept = np.arange(0, size, 3)
     others = np.arange(size, 2 * size)
     others[kept] = kept
     results = (function(tf.gather(states, rows)) for rows in (np.arange(size), others))

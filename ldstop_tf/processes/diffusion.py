@@ -14,6 +14,8 @@ from ldstop_tf.simulators.base import Simulator
 from ldstop_tf.simulators.diffusion import DiffusionSimulator
 from ldstop_tf.simulators.fields import Fields
 
+MOST_COORDINATES = 4096  # some checks hold several d × d matrices
+
 
 class Diffusion(Process):
     """The Itô equation dX = drift(X) dt + noise(X) dW, simulated with Euler steps.
@@ -51,6 +53,9 @@ class Diffusion(Process):
             raise InputError(
                 f"x0 has shape {self.x0.shape}, and must be one state: a number, or d numbers."
             )
+        options.within_limit(
+            "The number of coordinates", self.x0.size, "Use a smaller system.", MOST_COORDINATES
+        )
         self.dt = options.positive("dt", self._given("dt", dt))
         period = getattr(self, "period", None) if period is None else period
         self.periods = _read_periods(period, len(self.x0))

@@ -20,11 +20,16 @@ from ldstop_tf.simulators.base import (
     digest,
     grows_without_bound,
 )
+from ldstop_tf.simulators.outliers import Outliers
 from ldstop_tf.simulators.quadrature import Quadrature, quadrature_for
 from ldstop_tf.space import Space
 
 _CANDIDATES = 1024  # from which the driven process picks each draw, by weight
 _PROBES = 256
+_DECADES = {  # of the distances along a ray, in widths of the law
+    "float64": (0, 1, 2, 3, 12, 13, 14, 98, 99, 100),
+    "float32": (0, 1, 2, 3, 4, 5, 6, 7, 8),
+}
 _FAR_TAIL = (
     "The tilted law lies too far out in a tail to be summed, and λ or a may be infinite. Use a "
     "smaller k, or an `f` that grows more slowly."
@@ -32,6 +37,10 @@ _FAR_TAIL = (
 _MISSED = (
     "The draws miss values that carry much of the tilted law. Use Newton's method with no "
     "`control` and no `average_last`, or a `Family` that is closer to the tilted law."
+)
+_UNREACHED = (
+    "Values too rare to be drawn carry weight in the tilted law, so λ is off by more than its "
+    "error. Use a smaller k, or give the law of f itself as a scalar, which is summed exactly."
 )
 
 
@@ -53,6 +62,8 @@ class IIDSimulator(Simulator):
         self._f = self._read_observable(observable)
         functions.require_by_row("`f`", self.f, self._draws)
         self.outcomes = distributions.outcomes(self.law)
+        self.continuous = distributions.unconstrainer(self.law) is not None
+        self.inner_ends = distributions.inner_ends(self.law, precision)
         self.bounded = self.outcomes is not None
         self.observable_varies = self.outcomes is None and self._varies()
 
@@ -89,14 +100,13 @@ class IIDSimulator(Simulator):
         super().attach(control, seed)
         self.reweights = isinstance(control, controls.Tilted)
         own, name = self.control.distribution(), type(control).__name__
-        draws = own.sample(_PROBES, seed=(0, 2))
+        draws = own.sample(1, seed=(0, 2))
         if tuple(draws.shape[1:]) != self.space.shape:
             raise InputError(
                 f"{name} draws shape {tuple(draws.shape[1:])}, and the process {self.space.shape}. "
                 "Give its parameters the shape of the process's."
             )
-        same = distributions.same_ends(self.law, own) and distributions.covers(self.law, draws)
-        if not (same and distributions.covers(own, self._draws)):
+        if not distributions.same_support(self.law, own):
             raise InputError(
                 f"The support of the control ({type(own).__name__}) differs from that of the "
                 f"process ({type(self.law).__name__}), so their KL divergence is infinite or "
@@ -163,20 +173,26 @@ class IIDSimulator(Simulator):
         """f and ln p along rays into the tails, each `[distances, rays]`."""
         draws = self._draws.numpy().astype(float).reshape(_PROBES, -1)
         centre, size = np.median(draws, axis=0), draws.shape[1]
-        rays = np.vstack([np.eye(size)[:32], np.ones(size)]) * (np.ptp(draws, axis=0) + 1e-300)
+        signs = np.random.RandomState(0).choice([-1.0, 1.0], (8, size))
+        rays = np.unique(np.vstack([np.eye(min(size, 32), size), np.ones(size), signs]), axis=0)
+        rays *= np.ptp(draws, axis=0) + 1e-300
         ends = distributions.support_ends(self.law)
         if ends is None:  # counts
             centre, rays = np.rint(centre), np.ceil(rays)
         else:
             rays = np.vstack([rays, -rays])
-        stretch = 10.0 ** (np.arange(3) + (12 if self.space.precision == "float64" else 6))
-        far = (centre + stretch[:, None, None] * rays).reshape(-1, *self.space.shape)
-        inside = np.array([self._in_support(x, ends) for x in far])
-        values = np.full((2, len(far)), np.nan)
-        if inside.any():
-            x = tf.constant(far[inside], self.space.precision)
-            values[:, inside] = self.f(x), log_density(self.law, x)
-        return values[0].reshape(3, -1), values[1].reshape(3, -1)
+        stretch = 10.0 ** np.array(_DECADES[self.space.precision])
+        far = (centre + stretch[:, None, None] * rays).reshape(-1, len(rays), *self.space.shape)
+        far = far[:, [self._in_support(x, ends) for x in far[-4]]]
+        if not far.size:
+            return np.zeros((3, 0)), np.zeros((3, 0))
+        x = tf.constant(far.reshape(-1, *self.space.shape), self.space.precision)
+        f, density = np.reshape([self.f(x), log_density(self.law, x)], (2, len(stretch), -1))
+        # The last three before f overflows, which says nothing of its size: think of ln cosh x.
+        finite = np.cumprod(np.isfinite(f), axis=0).sum(axis=0)
+        last = np.maximum(finite, 3) + np.arange(-3, 0)[:, None]
+        f = np.where(np.isfinite(f), f, np.nan)
+        return np.take_along_axis(f, last, axis=0), np.take_along_axis(density, last, axis=0)
 
     def _in_support(self, x: np.ndarray, ends: np.ndarray | None) -> bool:
         if ends is not None and ((x <= ends[0]) | (x >= ends[1])).any():
@@ -214,8 +230,10 @@ class IIDSimulator(Simulator):
 
     def cross_checked(self, point: Point) -> Point:
         if self.quadrature is None:
-            return point
+            return self._checked_by_outliers(point)
         sums = self.quadrature.at(point.k)
+        if not sums.resolved:
+            point = self._checked_by_outliers(point)
         noise = 6 * np.nan_to_num(point.scgf_err) + sums.errors[0] + 1e-9 * abs(point.scgf)
         # Nodes that stop short can only give too little.
         shortfall = sums.values[0] - point.scgf - noise if sums.resolved else 0.0
@@ -225,6 +243,19 @@ class IIDSimulator(Simulator):
             point = point.doubted(_MISSED)
         return point.replace(gap=float(np.fmax(point.gap, shortfall)))
 
+    @functools.cached_property
+    def _outliers(self) -> Outliers:
+        return Outliers(self.law, self.f, self.space.precision)
+
+    def _checked_by_outliers(self, point: Point) -> Point:
+        if not self.reweights or self.bounded or point.k == 0 or point.status != OK:
+            return point
+        rounding = 1e3 * float(np.finfo(self.space.precision).eps) * (1 + abs(point.scgf))
+        allowed = 3 * point.scgf_err + rounding
+        with self.control.holding(tf.constant(point.weights)):
+            bias = self._outliers.bias(self.control.distribution(), point, allowed)
+        return point.doubted("" if abs(bias) <= allowed else _UNREACHED)
+
 
 class _ControlledLaw(Controlled):
     def __init__(self, simulator: IIDSimulator, k: tf.Tensor) -> None:
@@ -233,7 +264,11 @@ class _ControlledLaw(Controlled):
 
     def _draw(self, count: Any, seed: tf.Tensor) -> tf.Tensor:
         draws = tf.cast(self.law.sample(count, seed=seed), self.k.dtype)
-        return tf.reshape(draws, [count, *self.simulator.space.shape])
+        draws = tf.reshape(draws, [count, *self.simulator.space.shape])
+        inner = self.simulator.inner_ends
+        return (
+            draws if inner is None or self.simulator.in_logits else tf.clip_by_value(draws, *inner)
+        )
 
     def move(self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool = False) -> Move:
         state = self._draw(functions.batch_size(x), noise[0])
@@ -272,9 +307,8 @@ class _ControlledLaw(Controlled):
             equal = tf.reduce_max(logits) - tf.reduce_min(logits) < 1e-4
             state = tf.where(equal, state, tf.gather(pool, chosen))
             if simulator.quadrature is not None:
-                smooth = distributions.unconstrainer(simulator.law) is not None
                 listed, scgf, serves = simulator.quadrature.draw(
-                    self.k, tf.shape(x)[0], seeds[2], smooth
+                    self.k, tf.shape(x)[0], seeds[2], simulator.continuous
                 )
                 is_exact = equal & (tf.abs(logits[0] - scgf) < 1e-4)
                 state = tf.where(serves & ~is_exact, listed, state)

@@ -14,7 +14,7 @@ Function = Callable[[tf.Tensor], tf.Tensor]
 _PANELS, _REACH = 8192, 35.0  # in t, where the unconstrained value is a multiple of sinh t
 _SPLITS, _PARTS, _MOST_SPLIT = 11, 8, 128
 _COUNTS = 2**15  # on each side of the median
-_ROUNDING, _MOST_ERROR = 1e-12, 1e-4
+_ROUNDING, _MOST_ERROR, _MOST_LOST = 1e-12, 1e-4, 1e-9
 
 
 class Nodes(NamedTuple):
@@ -59,8 +59,11 @@ class Quadrature(NamedTuple):
         errors = np.abs(values - rough) + _ROUNDING * sizes
         resolved = errors[0] <= _MOST_ERROR and errors[1] <= _MOST_ERROR * (spread + abs(values[1]))
         # A tail may hold little of the probability and still much of the mean.
-        outer = law[self.rim] @ (spread + np.abs(self.fine.f[self.rim] - values[1]))
-        contained = law[self.rim].sum() <= 1e-10 and outer <= 1e-7 * spread + errors[1]
+        distance = np.where(law > 0, np.abs(self.fine.f - values[1]), 0.0)
+        outer, deviation = law[self.rim] @ distance[self.rim], law @ distance
+        contained = law[self.rim].sum() <= 1e-10 and outer <= 1e-7 * deviation + errors[1]
+        if law[self.rim] @ distance[self.rim] ** 2 > 1e-6 * values[3] > 0:
+            values[3] = errors[3] = np.inf
         return Sums(values, errors, bool(resolved), bool(contained))
 
     def draw(self, k: tf.Tensor, count: Any, seed: tf.Tensor, smooth: bool) -> tuple[Any, ...]:
@@ -85,10 +88,11 @@ def quadrature_for(law: Any, f: Function, draws: np.ndarray) -> Quadrature | Non
     bijector = distributions.unconstrainer(law)
     try:
         rules = _counts(law, f, draws) if bijector is None else _panels(law, f, draws, bijector)
-    except (tf.errors.InvalidArgumentError, ValueError):  # the law or f refuses far values
+    except (tf.errors.InvalidArgumentError, ValueError, IndexError, NotImplementedError):
+        # The law or f refuses far values, or the law has no CDF.
         return None
     totals = [special.logsumexp(nodes.log_weight) for nodes in rules[:2]]
-    if not abs(totals[0]) < 1e-9:
+    if not abs(totals[0]) < _MOST_LOST:
         return None
     fine, coarse = (
         nodes._replace(log_weight=nodes.log_weight - total)
@@ -108,7 +112,7 @@ def _counts(law: Any, f: Function, draws: np.ndarray) -> Quadrature:
     values, is_cut = distributions.outcomes(law, most=2 * _COUNTS), [False, False]
     if values is None:
         middle = np.sort(draws)[len(draws) // 2]
-        below, above = (_room(law, middle, side) for side in (-1, 1))
+        below, above = (distributions.room(law, middle, side, _COUNTS) for side in (-1, 1))
         values, is_cut = middle + np.arange(-below, above + 1), [below == _COUNTS, above == _COUNTS]
     x = tf.constant(values, tf.float64)
     nodes = _usable(Nodes(values, f(x).numpy(), distributions.log_density(law, x).numpy()))
@@ -116,18 +120,6 @@ def _counts(law: Any, f: Function, draws: np.ndarray) -> Quadrature:
     rim[0] = is_cut[0]
     rim[-1] |= is_cut[1]
     return Quadrature(nodes, nodes, rim)
-
-
-def _room(law: Any, start: float, side: int) -> int:
-    """How many whole steps from `start` stay in the support, up to a limit."""
-    inside, outside, steps = 0, _COUNTS + 1, _COUNTS
-    while outside - inside > 1:
-        if distributions.covers(law, tf.constant([start + side * steps], tf.float64)):
-            inside = steps
-        else:
-            outside = steps
-        steps = min(2 * inside + 1, (inside + outside) // 2)
-    return inside
 
 
 def _panels(law: Any, f: Function, draws: np.ndarray, bijector: Any) -> Quadrature:
@@ -143,6 +135,39 @@ def _panels(law: Any, f: Function, draws: np.ndarray, bijector: Any) -> Quadratu
         return Nodes(*(part.reshape(t.shape) for part in (x.numpy(), f(x).numpy(), density)))
 
     edges = _refined_edges(evaluate)
+    rules = _gauss(evaluate, edges)
+    if abs(special.logsumexp(rules.fine.log_weight)) < _MOST_LOST:
+        return rules
+    return _with_lumped_ends(law, f, evaluate, edges)
+
+
+def _with_lumped_ends(
+    law: Any, f: Function, evaluate: Callable[[np.ndarray], Nodes], edges: np.ndarray
+) -> Quadrature:
+    """For a density with a pole at an end, such as Beta(½, ½), where x runs out of digits."""
+    ends = np.ravel(distributions.support_ends(law))
+    x = evaluate(edges).x
+    clear = np.abs(x - ends[:, None]) > 1e-8 * np.abs(x) + 1e-250
+    cuts = x[clear.all(axis=0)][[0, -1]]
+    masses = np.array([law.cdf(cuts[0]), law.survival_function(cuts[1])])
+    lumped = np.isfinite(ends) & (masses > 1e-11)
+    fine, coarse, rim = _gauss(evaluate, edges[clear[lumped].all(axis=0)])
+    for side in np.flatnonzero(lumped):
+        place = side * len(fine.x), side * len(coarse.x)
+        # One rule has the lump at the cut and the other at the end, so the error covers both.
+        lumps = [
+            (at, f(tf.constant([at], tf.float64)).numpy()[0], np.log(masses[side]))
+            for at in (cuts[side], ends[side])
+        ]
+        fine, coarse = (
+            Nodes(*np.insert(np.array(nodes), at, lump, axis=1))
+            for nodes, at, lump in zip((fine, coarse), place, lumps, strict=True)
+        )
+        rim = np.append(rim[:-3], [False] * 4) if side else np.append([False] * 4, rim[3:])
+    return Quadrature(fine, coarse, rim)
+
+
+def _gauss(evaluate: Callable[[np.ndarray], Nodes], edges: np.ndarray) -> Quadrature:
     middle, half = (edges[1:, None] + edges[:-1, None]) / 2, np.diff(edges)[:, None] / 2
     rules = []
     for order in (3, 2):
