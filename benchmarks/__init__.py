@@ -1,0 +1,1 @@
+"""Speed, error and memory against the alternatives. Run `make bench`."""

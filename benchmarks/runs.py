@@ -1,0 +1,131 @@
+"""The library's side of each comparison. Times start after the imports."""
+
+import time
+
+import keras
+import networkx as nx
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import eigs
+
+import ldstop_tf as ld
+from benchmarks.isolation import peak_megabytes
+from tests import cases
+
+PAPER = {
+    "graph_walk": (ld.controls.TransitionTable, "score", 0.025, 1000, 150),
+    "three_states": (ld.controls.RateTable, "score", 0.05, 1000, 50),
+    "transverse": (ld.controls.NeuralDrift, "pathwise", 0.015, 2000, 15),
+}
+
+
+class _AtOneK(ld.LDSTOPTrainer):
+    """Times a number of epochs at one k, with none of the sweep around them."""
+
+    def time(self, k, epochs, **settings):
+        self._k, self._epochs, self._ends = k, epochs, [time.perf_counter()]
+        self.fit(0.0, epochs=epochs + 1, verbose=0, **settings)
+        seconds = np.diff(self._ends)
+        epoch = np.median(seconds[2:])
+        return {"epoch": epoch, "compile": seconds[0] - epoch}
+
+    def train_step(self, k):
+        logs = super().train_step(self._k)
+        self._ends.append(time.perf_counter())
+        self.stop_sweep = len(self._ends) > self._epochs
+        return logs
+
+
+def paper_epochs(name, k, epochs):
+    case, (control, gradient, rate, trajectories, horizon) = getattr(cases, name)(), PAPER[name]
+    trainer = _AtOneK(case.process, case.observable, control(), seed=0)
+    trainer.compile(gradient, keras.optimizers.Adagrad(rate, initial_accumulator_value=0.0))
+    return trainer.time(k, epochs, trajectories=trajectories, horizon=horizon)
+
+
+def sized_epochs(gradient, trajectories, horizon):
+    case, before = cases.transverse(), peak_megabytes()
+    control = ld.controls.NeuralPotential() if gradient == "newton" else ld.controls.NeuralDrift()
+    trainer = _AtOneK(case.process, case.observable, control, seed=0)
+    trainer.compile(gradient)
+    figures = trainer.time(-0.1, 5, trajectories=trajectories, horizon=horizon)
+    return {**figures, "working": peak_megabytes() - before}
+
+
+def lattice_step(sites):
+    """From the difference between two horizons, which leaves the solve out."""
+    case, control = cases.ising(sites), ld.controls.LatticePotential(reach=4)
+    trainer = _AtOneK(case.process, case.observable, control, seed=0)
+    short, long = (trainer.time(0.3, 5, trajectories=256, horizon=n)["epoch"] for n in (256, 2304))
+    return {"step": (long - short) / 2048}
+
+
+def _errors(result, exact):
+    errors = np.abs(result.scgf - exact)
+    return {"median": np.median(errors), "worst": errors.max()}
+
+
+def transverse_sweep(neural):
+    case, k = cases.transverse(), ld.k_grid(-1.15, 0.15, 0.05)
+    start, first = time.perf_counter(), []
+    clock = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda *_: first.append(time.perf_counter() - start)
+    )
+    result = case.fit(k, ld.controls.NeuralPotential() if neural else None, callbacks=[clock])
+    seconds = time.perf_counter() - start
+    return {"seconds": seconds, "compile": first[0], **_errors(result, case.exact(k))}
+
+
+def first_result():
+    start = time.perf_counter()
+    cases.small_chain().fit(ld.k_grid(-1, 1, 0.1))
+    return {"seconds": time.perf_counter() - start}
+
+
+def ising(sites, k):
+    case, start = cases.ising(sites), time.perf_counter()
+    trainer = case.trainer()
+    result = trainer.fit(k, verbose=0)
+    refined = trainer.refine(result, verbose=0)
+    return {
+        "seconds": time.perf_counter() - start,
+        "exact": case.scgf(k),
+        "fit": result.scgf[0],
+        "refined": refined.scgf[0],
+        "error": refined.scgf_err[0],
+    }
+
+
+def _graph(name):
+    if name == "random":
+        graph = nx.gnp_random_graph(100, 0.025, seed=1)
+        return nx.to_scipy_sparse_array(ld.largest_class(graph), dtype=float)
+    # A ring with random shortcuts, on which sparse LU fills in.
+    ring = np.arange(name)
+    ends = np.hstack(
+        [[ring, (ring + 1) % name], np.random.default_rng(0).choice(name, (2, name // 2))]
+    )
+    edges = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(name, name))
+    return sparse.csr_array((edges + edges.T > 0).astype(float))
+
+
+def walk(name, k):
+    adjacency, start = _graph(name), time.perf_counter()
+    process, degree = ld.MarkovChain.random_walk(adjacency), adjacency.sum(axis=1)
+    result = ld.LDSTOPTrainer(process, ld.Observable(f=degree), seed=0).fit(k, verbose=0)
+    bracket = np.max(result.scgf_upper - result.scgf_lower)
+    return {"seconds": time.perf_counter() - start, "scgf": list(result.scgf), "bracket": bracket}
+
+
+def walk_by_arpack(name, k):
+    """Each eigenvector starts the next. It gives a driven process only where it is positive."""
+    adjacency, start = _graph(name), time.perf_counter()
+    degree = adjacency.sum(axis=1)
+    vector, scgf, unusable = np.ones(len(degree)), [], 0
+    for value in k:
+        tilted = adjacency * (1 / degree[:, None]) * np.exp(value * degree)
+        top, vectors = eigs(sparse.csr_array(tilted), 1, which="LR", v0=vector)
+        vector = vectors[:, 0].real * np.sign(vectors[:, 0].real.sum())
+        scgf.append(np.log(top[0].real))
+        unusable = max(unusable, int(np.sum(vector <= 0)))
+    return {"seconds": time.perf_counter() - start, "scgf": scgf, "not_positive": unusable}

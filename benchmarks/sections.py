@@ -1,0 +1,121 @@
+"""The comparisons. Each yields the rows of a table, the header first."""
+
+import statistics
+
+from benchmarks.isolation import isolated
+
+PAPER_SWEEP_EPOCHS = 27 * 50
+EPOCHS = {"graph_walk": (0.025, 12), "three_states": (0.1, 100), "transverse": (-0.05, 6)}
+
+
+def epochs():
+    """One epoch at the paper's settings"""
+    yield "Case", "PyTorch", "ldstop_tf", "Ratio", "Compiling", "Peak memory, PyTorch and ours"
+    for name, arguments in EPOCHS.items():
+        theirs = isolated("torch_recipe.train", name, *arguments)
+        ours = isolated("runs.paper_epochs", name, *arguments)
+        yield (
+            name.replace("_", " "),
+            *(f"{1e3 * side['epoch']:.1f} ms" for side in (theirs, ours)),
+            f"{theirs['epoch'] / ours['epoch']:.1f}×",
+            f"{ours['compile']:.1f} s",
+            f"{theirs['peak']:.0f} MB, {ours['peak']:.0f} MB",
+        )
+
+
+def sweep():
+    """The sweep of the transverse diffusion, 27 values of k"""
+    yield "Method", "Time", "Of it, start-up", "Ratio", "Error in λ: median", "Worst", "Peak memory"
+    k, theirs = -0.05, isolated("torch_recipe.train", "transverse", -0.05, 50)
+    whole = theirs["epoch"] * PAPER_SWEEP_EPOCHS
+    error = abs(statistics.fmean(theirs["scgf"][-35:]) - 1 + (1 - 4 * k * (1 + k)) ** 0.5)
+    yield (
+        "PyTorch, scaled up from one k",
+        *(f"{whole:.0f} s", "", "1×", f"{error:.0e} at k = {k}", "", f"{theirs['peak']:.0f} MB"),
+    )
+    for name, neural in (("default", False), ("`NeuralPotential()`", True)):
+        ours = isolated("runs.transverse_sweep", neural)
+        yield (
+            name,
+            *(f"{ours[part]:.1f} s" for part in ("seconds", "compile")),
+            f"{whole / ours['seconds']:.0f}×",
+            *(f"{ours[part]:.0e}" for part in ("median", "worst")),
+            f"{ours['peak']:.0f} MB",
+        )
+
+
+def _ising_rows(sites, ours):
+    exact = ours["exact"]
+    yield f"{sites} sites, `fit`", "", f"{abs(ours['fit'] / exact - 1):.1e}", ""
+    yield (
+        f"{sites} sites, `fit` and `refine`",
+        f"{ours['seconds']:.0f} s",
+        f"{abs(ours['refined'] / exact - 1):.1e} ± {ours['error'] / exact:.1e}",
+        f"{ours['peak']:.0f} MB",
+    )
+
+
+def cloning():
+    """The Ising chain at its critical point, against plain cloning given the same time"""
+    yield "Method", "Time", "Relative error", "Peak memory"
+    ours = isolated("runs.ising", 64, 1.0)
+    yield from _ising_rows(64, ours)
+    error = max(abs(ours["refined"] - ours["exact"]), ours["error"])
+    for walkers in (1000, 10_000, 100_000):
+        theirs = isolated("cloning.ising", 64, 1.0, walkers, ours["seconds"])
+        off = abs(theirs["scgf"] - ours["exact"])
+        yield (
+            f"64 sites, cloning with {walkers:,} walkers",
+            f"{ours['seconds']:.0f} s",
+            f"{off / ours['exact']:.1e}, which is {off / error:.0f}× ours",
+            f"{theirs['peak']:.0f} MB",
+        )
+
+
+def large_lattice():
+    """A longer Ising chain at its critical point"""
+    yield "Method", "Time", "Relative error", "Peak memory"
+    yield from _ising_rows(256, isolated("runs.ising", 256, 1.0))
+
+
+def scaling():
+    """The cost of an epoch of the transverse diffusion, from 400 walkers and a horizon of 10"""
+    yield "Gradient", "Change", "Time", "Working memory"
+    for gradient in ("newton", "adjoint"):
+        base = isolated("runs.sized_epochs", gradient, 400, 10)
+        for change, sizes in (("10× walkers", (4000, 10)), ("10× horizon", (400, 100))):
+            larger = isolated("runs.sized_epochs", gradient, *sizes)
+            yield gradient, change, *(f"{larger[x] / base[x]:.2f}×" for x in ("epoch", "working"))
+
+
+def lattice_step():
+    """One step of 256 walkers on the Ising chain, with `LatticePotential(reach=4)`"""
+    yield "Sites", "Time", "Time a site"
+    for sites in (64, 256, 1024):
+        step = isolated("runs.lattice_step", sites)["step"]
+        yield str(sites), f"{1e6 * step:.0f} µs", f"{1e6 * step / sites:.2f} µs"
+
+
+def matrices():
+    """Random walks, against SciPy's sparse eigensolver"""
+    yield "Case", "ldstop_tf", "ARPACK", "Difference in λ", "Our bracket", "ARPACK's entries ≤ 0"
+    yield "first result, 3 states", f"{isolated('runs.first_result')['seconds']:.1f} s", *[""] * 4
+    grid = [step / 40 for step in range(-20, 21)]
+    for name, graph, k in (
+        ("100 states, 41 k", "random", grid),
+        ("10,000 states, 41 k", 10**4, grid),
+        ("1,000,000 states, k = 0.1", 10**6, [0.1]),
+    ):
+        ours, theirs = (isolated(f"runs.{side}", graph, k) for side in ("walk", "walk_by_arpack"))
+        apart = max(abs(a - b) for a, b in zip(ours["scgf"], theirs["scgf"], strict=True))
+        yield (
+            name,
+            *(f"{side['seconds']:.2f} s, {side['peak']:.0f} MB" for side in (ours, theirs)),
+            *(f"{apart:.0e}", f"{ours['bracket']:.0e}", str(theirs["not_positive"])),
+        )
+
+
+ALL = {
+    section.__name__: section
+    for section in (epochs, sweep, cloning, large_lattice, scaling, lattice_step, matrices)
+}
