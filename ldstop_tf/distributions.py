@@ -120,7 +120,7 @@ def support_ends(distribution: Any) -> np.ndarray | None:
 
 
 def inner_ends(distribution: Any, precision: str) -> np.ndarray | None:
-    """The nearest numbers inside a bounded support: at an end itself the density may be infinite."""
+    """The nearest numbers inside a bounded support, at whose ends the density may be infinite."""
     ends = support_ends(distribution)
     if ends is None or not (np.isfinite(ends).all() and (ends[0] < ends[1]).all()):
         return None

@@ -1,15 +1,15 @@
 """The reference solvers against formulas."""
 
+import cases
 import networkx as nx
 import numpy as np
 import pytest
 import tensorflow as tf
+from cases import top_eigenvalue
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-import cases
 import ldstop_tf as ld
-from cases import top_eigenvalue
 from ldstop_tf import Diffusion, Observable, exact
 from ldstop_tf.errors import ConvergenceWarning, InputError, ReducibleError, SizeError
 

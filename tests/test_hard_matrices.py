@@ -3,16 +3,16 @@
 import subprocess
 import sys
 
+import cases
 import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from precise import cumulants
 from scipy import linalg, sparse, special
 
-import cases
 import ldstop_tf as ld
 from ldstop_tf import elimination
-from precise import cumulants
 
 pytestmark = pytest.mark.filterwarnings("error::ldstop_tf.errors.LDSTOPWarning")
 

@@ -1,16 +1,16 @@
 """IID variables with default settings: each point is right, or says that it is not."""
 
+import cases
 import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
+from cases import Case, tfd
 from numpy import expm1, log, log1p, logaddexp
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-import cases
 import ldstop_tf as ld
-from cases import Case, tfd
 from ldstop_tf.errors import ConvergenceWarning, DivergenceWarning
 
 pytestmark = pytest.mark.filterwarnings("error::ldstop_tf.errors.LDSTOPWarning")

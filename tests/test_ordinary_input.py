@@ -1,17 +1,17 @@
 """Input as users hold it gives the clean result, from the process to the end of `fit`."""
 
+import cases
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
+from cases import top_eigenvalue
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.io import mmread
 
-import cases
 import ldstop_tf as ld
-from cases import top_eigenvalue
 
 pytestmark = pytest.mark.filterwarnings("error::ldstop_tf.errors.LDSTOPWarning")
 
@@ -115,7 +115,9 @@ def test_a_constant_observable(case):
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e6])
-@pytest.mark.parametrize("case", [cases.birth_and_death, cases.ornstein_uhlenbeck])
+@pytest.mark.parametrize(
+    "case", [pytest.param(cases.birth_and_death, marks=pytest.mark.slow), cases.ornstein_uhlenbeck]
+)
 def test_sampled_observables_of_any_size(case, size):
     case, k = case(), np.array([-1.0, 0.3])
     result = fit(case.process, lambda x: size * case.observable.f(x), k=k / size)
@@ -129,6 +131,7 @@ def test_functions_that_return_float32_or_a_column_with_a_scalar_start():
     assert_allclose(result.scgf, cases.ornstein_uhlenbeck().exact(result.k), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_rule_that_returns_float32_with_a_scalar_start():
     def moves(x):
         x = tf.cast(x, tf.float32)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
+from cases import top_eigenvalue
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 
 import ldstop_tf as ld
-from cases import top_eigenvalue
 
 pytestmark = [
     pytest.mark.filterwarnings("error::ldstop_tf.errors.LDSTOPWarning"),

@@ -3,14 +3,14 @@
 import tracemalloc
 import warnings
 
+import cases
 import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-
-import cases
-import ldstop_tf as ld
 from cases import tfd
+
+import ldstop_tf as ld
 from ldstop_tf.errors import FunctionError, ReducibleError, SizeError, TimeStepError
 
 CHAIN = np.array([[0.2, 0.8], [0.4, 0.6]])

@@ -55,7 +55,8 @@ class Quadrature(NamedTuple):
     def at(self, k: float) -> Sums:
         (values, law), (rough, _) = self.fine.tilted(k), self.coarse.tilted(k)
         spread = np.sqrt(values[3])
-        sizes = np.abs(values) + [abs(k) * spread + (k != 0), spread, abs(values[0]) + (k != 0), 0]
+        sizes = np.abs(values)
+        sizes[:3] += abs(k) * spread + (k != 0), spread, abs(values[0]) + (k != 0)
         errors = np.abs(values - rough) + _ROUNDING * sizes
         resolved = errors[0] <= _MOST_ERROR and errors[1] <= _MOST_ERROR * (spread + abs(values[1]))
         # A tail may hold little of the probability and still much of the mean.
