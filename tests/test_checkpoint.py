@@ -42,6 +42,13 @@ def test_ctrl_c_keeps_the_finished_points():
     assert_identical(trainer.fit(K, verbose=0), CHAIN.fit(K))
 
 
+def test_without_a_seed_the_stored_one_is_used(tmp_path):
+    first = fit(tmp_path, [0.5], seed=None)
+    longer = fit(tmp_path, seed=None)
+    assert longer.settings["seed"] == first.settings["seed"]
+    assert_identical(longer, CHAIN.fit(K, seed=first.settings["seed"]))
+
+
 def test_a_finished_sweep_is_only_read(tmp_path):
     first, before, counter = fit(tmp_path), contents(tmp_path), CtrlC()
     assert_identical(fit(tmp_path, more=[counter]), first)

@@ -143,6 +143,7 @@ def test_workers_that_are_out_of_step_are_refused(two_workers):
         assert each["own checkpoint"].startswith("The workers differ in their checkpoint")
 
 
+@pytest.mark.slow
 def test_a_restart_resumes_after_a_worker_is_killed(two_workers):
     with running(two_workers, cluster(), "restarted") as expect:
         expect(0, 0)
@@ -152,6 +153,19 @@ def test_a_restart_resumes_after_a_worker_is_killed(two_workers):
         assert_identical(ld.Result.load(two_workers / f"restarted{index}"), uninterrupted)
         # The chief may or may not have saved the epoch at whose end the other died.
         assert int((two_workers / f"epochs{index}").read_text()) in (5, 6)
+
+
+@pytest.mark.slow
+def test_other_processes_and_gradients_on_two_workers(tmp_path):
+    with running(tmp_path, cluster(), "others") as expect:
+        expect(0, 0)
+        expect(1, 0)
+    for name, (case, gradient, _, _) in workers.OTHERS.items():
+        result, exact = ld.Result.load(tmp_path / name), case().exact(-0.3)
+        gain = abs(exact + 0.3 * case().slope(0.0))  # what training has to find
+        bias = gain * (1e-3 if gradient == "newton" else 0.1)
+        assert result.settings["replicas"] == 2
+        assert abs(result.scgf - exact) < 4 * result.scgf_err + bias < gain, name
 
 
 def test_the_two_sides_as_separate_jobs_merge_to_the_whole_sweep(tmp_path):

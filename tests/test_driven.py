@@ -6,10 +6,11 @@ import sys
 from typing import Any, NamedTuple
 
 import cases
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from workflows import SQUARE, Power, Spring, assert_identical, compiled, lazy_walk
+from workflows import SQUARE, CtrlC, Power, Spring, assert_identical, compiled, lazy_walk
 
 import ldstop_tf as ld
 from ldstop_tf.errors import StorageWarning
@@ -172,6 +173,63 @@ def test_other_controls_and_gradients(case, gradient, control, tmp_path):
     assert model.simulate(paths.states[:2, 0], 3, [0, 1])["times"].shape == (2, 4)
 
 
+def exclusion():
+    process = ld.models.Exclusion(8, 4)
+    return process, process.current(), None
+
+
+def reactions():
+    process = ld.models.ReactionNetwork([[0], [1]], [[1], [0]], [3.0, 1.0], [3])
+    return process, ld.Observable(f=lambda x: x[:, 0]), None
+
+
+def particles():
+    process = ld.models.ActiveBrownian(3)
+    return process, process.active_work(), None
+
+
+def vectors():
+    law = cases.tfd.MultivariateNormalDiag([0.0, 1.0], [1.0, 2.0])
+    return ld.IID(law), ld.Observable(f=lambda x: x[:, 0] + x[:, 1]), None
+
+
+def keras_model():
+    layers = [keras.layers.Dense(8, "tanh"), keras.layers.Dense(1)]
+    case, model = cases.ornstein_uhlenbeck(), keras.Sequential([keras.Input([1]), *layers])
+    return case.process, ld.Observable(f=lambda x: x[:, 0]), ld.controls.Potential(model)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ldstop_tf.errors.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("problem", "dtype"),
+    [
+        (exclusion, "float32"),
+        (reactions, "float64"),
+        (particles, "float32"),
+        (vectors, "float64"),
+        (keras_model, "float64"),
+    ],
+)
+def test_models_and_single_precision(problem, dtype, tmp_path):
+    trainer = ld.LDSTOPTrainer(*problem(), seed=0, dtype=dtype)
+    trainer.compile(jit_compile=False)
+    checkpoint = ld.callbacks.Checkpoint(tmp_path / "run", seconds=0)
+    options = {"epochs": 6, "trajectories": 64, "verbose": 0}
+    with pytest.raises(KeyboardInterrupt):
+        trainer.fit(0.2, callbacks=[checkpoint, CtrlC(epochs=5)], **options)
+    trainer.fit(0.2, callbacks=[checkpoint], **options).save(tmp_path / "result")
+    result = ld.Result.load(tmp_path / "result")
+    assert_identical(result, trainer.fit(0.2, **options))
+    driven = result.driven(0.2)
+    paths = driven.simulate(100, 20 if isinstance(trainer.process, ld.Diffusion) else 500, seed=0)
+    error = np.hypot(paths.observable.std() / 10, result.a_err[0])
+    assert abs(paths.observable.mean() - driven.a) < 4 * error
+    driven.export(tmp_path / "export")
+    model = tf.saved_model.load(tmp_path / "export")
+    assert np.isfinite(model.simulate(model.typical_states[:2], 3, [0, 1])["states"]).all()
+
+
 def test_an_export_replaces_an_export_and_nothing_else(results, tmp_path):
     result = results["chain"]
     for k in (0.0, 0.5):
@@ -182,6 +240,25 @@ def test_an_export_replaces_an_export_and_nothing_else(results, tmp_path):
     with pytest.raises(OSError, match="Cannot write"):
         result.driven(0.5).export(tmp_path / "export" / "saved_model.pb" / "below")
     assert [path.name for path in tmp_path.iterdir()] == ["export"]
+
+
+def test_no_room_to_write_is_clear_and_harms_no_file(tmp_path):
+    resource = pytest.importorskip("resource")
+    first, second = (cases.small_chain().fit(k) for k in (0.5, 1.0))
+    first.save(tmp_path / "result")
+    first.driven(0.5).export(tmp_path / "export")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        with pytest.raises(OSError, match="^Cannot write.*: File too large. Free some space"):
+            second.save(tmp_path / "result")
+        with pytest.raises(OSError, match="^Cannot write.*export': File too large. Check"):
+            second.driven(1.0).export(tmp_path / "export")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert_identical(ld.Result.load(tmp_path / "result"), first)
+    assert tf.saved_model.load(tmp_path / "export").k.numpy() == 0.5
+    assert {path.name for path in tmp_path.iterdir()} == {"result", "export"}
 
 
 def test_a_process_that_calls_python_is_saved_without_its_driven_processes(tmp_path):

@@ -27,6 +27,7 @@ def legend(figure):
     return [text.get_text() for text in figure.legends[0].get_texts()]
 
 
+@pytest.mark.slow
 def test_importing_results_does_not_need_matplotlib():
     code = (
         "import sys; sys.modules['matplotlib'] = None;"

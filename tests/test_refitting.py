@@ -33,7 +33,9 @@ def test_weights_set_between_fits_are_the_start():
     assert trainer.fit(0.0, verbose=0).history[0.0]["K"][0] > 0.01
 
 
-@pytest.mark.parametrize("control", [lambda: None, ld.controls.TablePotential])
+@pytest.mark.parametrize(
+    "control", [lambda: None, pytest.param(ld.controls.TablePotential, marks=pytest.mark.slow)]
+)
 def test_compile_after_fit_equals_a_new_trainer(control):
     trainer, optimizer = CHAIN.trainer(control()), keras.optimizers.Adam(0.1)
     newton = trainer.fit(0.2, verbose=0)
@@ -47,7 +49,7 @@ def test_compile_after_fit_equals_a_new_trainer(control):
     assert score.driven(0.2).transition_matrix().shape == (3, 3)
 
 
-@pytest.mark.parametrize("variable", [False, True])
+@pytest.mark.parametrize("variable", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_changed_parameter_is_followed_and_earlier_results_keep_theirs(variable, tmp_path):
     process = Spring(tf.Variable(1.0) if variable else 1.0)
     control = ld.controls.QuadraticPotential() if variable else Power()
@@ -71,6 +73,7 @@ def test_a_changed_parameter_is_followed_and_earlier_results_keep_theirs(variabl
     )
 
 
+@pytest.mark.slow
 def test_a_changed_observable_is_followed_with_the_default_control_and_an_optimiser():
     observable = ld.Observable(f=[0.0, 0.0, 1.0])
     trainer = compiled(CHAIN._replace(observable=observable), "score", keras.optimizers.Adam(0.1))

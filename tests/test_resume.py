@@ -58,10 +58,10 @@ def check(make, directory, k, callbacks=list, **options):
         (cases.three_states, "newton", None, {}),
         (cases.exponential, "newton", None, {}),
         (lambda: SPRING, "newton", Power, {}),
-        (cases.exponential, "pathwise", None, SHORT),
+        slow(cases.exponential, "pathwise", None, SHORT),
         (cases.small_chain, "actor_critic", None, SHORT),
-        (cases.three_states, "score", None, {"epochs": 4, "trajectories": 64, "horizon": 8}),
-        (lambda: SPRING, "adjoint", ld.controls.LinearDrift, BRIEF),
+        slow(cases.three_states, "score", None, {"epochs": 4, "trajectories": 64, "horizon": 8}),
+        slow(lambda: SPRING, "adjoint", ld.controls.LinearDrift, BRIEF),
         slow(lambda: cases.ising(4), "newton", None, SHORT),
         slow(lambda: cases.ising(4), "score", None, SHORT),
         slow(cases.birth_and_death, "newton", None, {}),
@@ -83,6 +83,7 @@ def test_each_process_and_gradient(case, gradient, control, options, tmp_path):
     check(lambda: trainer, tmp_path, K, **options)
 
 
+@pytest.mark.slow
 def test_a_new_trainer_takes_the_stored_seed_and_optimiser(tmp_path):
     def make(seed=None):
         return compiled(cases.small_chain(), "score", keras.optimizers.Adam(0.05), seed=seed)
@@ -96,7 +97,7 @@ def noisy():
     return compiled(cases.small_chain(), "score", keras.optimizers.Adam(0.1))
 
 
-@pytest.mark.parametrize("concurrent", [False, True])
+@pytest.mark.parametrize("concurrent", [False, slow(True)])
 def test_the_counters_of_keras_callbacks_are_resumed(noisy, concurrent, tmp_path):
     def callbacks():
         return [

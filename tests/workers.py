@@ -55,6 +55,28 @@ def estimates(strategy, callbacks=()):
     return {"newton": newton, "refine": refined, "score": score(strategy, callbacks)}
 
 
+PAPER = {"epochs": 30, "trajectories": 255, "horizon": 2, "average_last": 10}
+OTHERS = {
+    "diffusion": (cases.ornstein_uhlenbeck, "newton", ld.controls.QuadraticPotential, {}),
+    "lattice": (lambda: cases.ising(4), "newton", ld.controls.PairPotential, {}),
+    "iid": (cases.exponential, "newton", lambda: None, {}),
+    "pathwise": (cases.ornstein_uhlenbeck, "pathwise", ld.controls.LinearDrift, PAPER),
+    "adjoint": (cases.ornstein_uhlenbeck, "adjoint", ld.controls.LinearDrift, PAPER),
+    "actor_critic": (cases.three_states, "actor_critic", lambda: None, {**PAPER, "horizon": 32}),
+}
+
+
+def others(directory):
+    """The other kinds of process, and the other gradients."""
+    for name, (case, gradient, control, options) in OTHERS.items():
+        with STRATEGY.scope():
+            trainer = case().trainer(control())
+        trainer.compile(gradient)
+        result = trainer.fit(-0.3, verbose=0, **options)
+        if trainer.is_chief:
+            result.save(directory / name)
+
+
 def steps(strategy):
     """The weights after two known gradients, with an optimiser that has variables of its own."""
     optimizer = keras.optimizers.SGD(0.5, momentum=0.5)
@@ -135,4 +157,4 @@ def restarted(directory):
 
 if __name__ == "__main__":
     for job in sys.argv[2:]:
-        {"whole": whole, "killed": killed, "restarted": restarted}[job](Path(sys.argv[1]))
+        globals()[job](Path(sys.argv[1]))

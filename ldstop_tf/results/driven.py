@@ -182,10 +182,10 @@ class Driven:
             with tempfile.TemporaryDirectory(dir=target.parent, prefix=f".{target.name}.") as work:
                 save_module(module, os.path.join(work, "new"), signature)
                 _move_in(Path(work) / "new", target)
-        except (OSError, tf.errors.OpError) as error:
+        except OSError as error:
             raise OSError(
-                f"Cannot write '{target}' ({error}). Check that the disk has room and the "
-                "directory is writable."
+                f"Cannot write '{target}': {error.strerror or error}. Check that the disk has room "
+                "and the directory is writable."
             ) from error
 
     @unscoped

@@ -8,7 +8,8 @@ from __future__ import annotations
 import io
 import tempfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -73,7 +74,7 @@ class Program:
                 warn_at_caller(f"Saved without the driven processes. {error}", StorageWarning)
                 return None
             buffer = io.BytesIO()
-            with tempfile.TemporaryDirectory() as folder:
+            with _scratch() as folder:
                 save_module(self.module, folder)
                 with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                     for path in sorted(Path(folder).rglob("*")):
@@ -85,12 +86,28 @@ class Program:
 @unscoped
 def save_module(module: tf.Module, folder: str, signatures: Any = None) -> None:
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-    tf.saved_model.save(module, folder, signatures or {}, options)
+    try:
+        tf.saved_model.save(module, folder, signatures or {}, options)
+    except tf.errors.OpError as error:
+        # TensorFlow puts the system's words last, after the names of its operation and file.
+        raise OSError(error.message.rpartition("; ")[2].partition(" [Op:")[0]) from error
+
+
+@contextmanager
+def _scratch() -> Iterator[str]:
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            yield folder
+    except OSError as error:
+        raise OSError(
+            f"Cannot write the driven processes to a temporary directory: {error.strerror or error}"
+            ". Free some space there, or set TMPDIR to another directory."
+        ) from error
 
 
 @unscoped
 def _load(data: bytes) -> Any:
-    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with _scratch() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
         archive.extractall(folder)
         return tf.saved_model.load(folder)
 
