@@ -11,7 +11,8 @@ from ldstop_tf.distributions import Parameterisation, log_density
 from ldstop_tf.results.point import Point
 
 _DISTANCES = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)  # in the family's unconstrained parameters
-_DRAWS, _TYPICAL_DRAWS, _MOST_ROUNDS = 512, 2**14, 16
+_MOST_DRAWS, _MOST_NUMBERS = 512, 2**14  # from one member
+_TYPICAL_DRAWS, _MOST_ROUNDS = 2**14, 16
 
 
 class Outliers:
@@ -22,17 +23,18 @@ class Outliers:
         self.law, self.f, self.precision = law, f, precision
         family = Parameterisation(law)
         members = [law, *(family(tf.constant(offset)) for offset in _offsets(family.size))]
-        usable, draws = [], []
+        size = int(tf.size(law.sample(seed=(0, 0))))
+        count, usable, draws = int(np.clip(_MOST_NUMBERS // size, 2, _MOST_DRAWS)), [], []
         for index, member in enumerate(members):
             try:
-                draws.append(tf.cast(member.sample(_DRAWS, seed=(1, index)), precision))
+                draws.append(tf.cast(member.sample(count, seed=(1, index)), precision))
             except (tf.errors.InvalidArgumentError, ValueError):  # a law that validates
                 continue
             usable.append(member.copy(validate_args=False) if member.validate_args else member)
         x = tf.concat(draws, axis=0)
         densities = np.array([log_density(member, x) for member in usable], float)
         # Each draw stands for this much of the space.
-        volume = -special.logsumexp(np.fmax(densities, -np.inf), axis=0) - np.log(_DRAWS)
+        volume = -special.logsumexp(np.fmax(densities, -np.inf), axis=0) - np.log(count)
         values = f(x).numpy().astype(float)
         kept = np.isfinite([volume, values, densities[0]]).all(axis=0)
         self._x = tf.boolean_mask(x, kept)

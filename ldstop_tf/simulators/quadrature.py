@@ -146,7 +146,7 @@ def _with_lumped_ends(
     law: Any, f: Function, evaluate: Callable[[np.ndarray], Nodes], edges: np.ndarray
 ) -> Quadrature:
     """For a density with a pole at an end, such as Beta(½, ½), where x runs out of digits."""
-    ends = np.ravel(distributions.support_ends(law))
+    ends = np.asarray(distributions.support_ends(law))
     x = evaluate(edges).x
     clear = np.abs(x - ends[:, None]) > 1e-8 * np.abs(x) + 1e-250
     cuts = x[clear.all(axis=0)][[0, -1]]
