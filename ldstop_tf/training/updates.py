@@ -19,7 +19,7 @@ _NAMES = ("adadelta", "adagrad", "adam", "adamax", "adamw", "lion", "nadam", "rm
 def read_optimizer(optimizer: Any) -> keras.Optimizer:
     """By default Adagrad with an empty accumulator, which the paper's rates assume."""
     if isinstance(optimizer, keras.Optimizer):
-        # One that is built belongs to other variables, and any may have been made outside the scope.
+        # A built one belongs to other variables, and any may have been made outside the scope.
         anew = optimizer.built or tf.distribute.has_strategy()
         return type(optimizer).from_config(optimizer.get_config()) if anew else optimizer
     if not (optimizer is None or isinstance(optimizer, str)):
