@@ -141,7 +141,7 @@ def test_birth_and_death():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ldstop_tf.errors.ConvergenceWarning")
 def test_bistable_network_is_right_or_says_that_it_is_not():
-    constants, k = [6.0, 2.9, 0.3, 0.0075], [-0.1, -0.02, 0.02, 0.1]
+    constants, k = [6.0, 3.6, 0.45, 0.01], [-0.1, -0.02, 0.02, 0.1]
     n = np.arange(200.0)
     up = constants[0] + constants[2] * n * (n - 1)
     down = constants[1] * n + constants[3] * n * (n - 1) * (n - 2)

@@ -20,6 +20,7 @@ from ldstop_tf.space import Space
 MOST_FREE_PAIRS = 1200
 MOST_DENSE_SITES = 512
 MOST_SITES_WITH_TRIPLES = 128
+MOST_SITES_WITH_WIDE_WINDOWS, MOST_CLUSTERS = 32, 400
 
 
 class _SumOfTerms(Potential):
@@ -105,7 +106,7 @@ class LatticePotential(_SumOfTerms):
 
     Args:
         reach: As in `PairPotential`. Left out, all pairs where that is affordable.
-        window: As in `PatternPotential`.
+        window: As in `PatternPotential`. Left out, up to 8 sites on a short chain.
     """
 
     def __init__(
@@ -122,7 +123,9 @@ class LatticePotential(_SumOfTerms):
             reach = max(1, int((partners + 1) ** (1 / len(space.shape)) - 1) // 2)
         elif reach is None and sites > MOST_DENSE_SITES:
             reach = 16 if len(space.shape) == 1 else 3
-        window = _window(self.window, space, 4, 2)
+        clusters = MOST_CLUSTERS / (1 if space.translation else sites)
+        widest = 8 if sites <= MOST_SITES_WITH_WIDE_WINDOWS else 4
+        window = _window(self.window, space, int(np.clip(1 + np.log2(clusters), 4, widest)), 2)
         terms = [lattice_terms.Pairs(space, reach), lattice_terms.Clusters(space, window, 3)]
         on_ring = len(space.shape) == 1 and space.translation and not space.inversion
         if on_ring and reach is None and 8 <= sites <= MOST_SITES_WITH_TRIPLES:
