@@ -133,9 +133,7 @@ EXACT = {
 }
 
 
-@each(
-    EXACT, quick={"poisson", "beta that rounds to 1", "far bump", "rare event", "f that overflows"}
-)
+@each(EXACT, quick={"beta that rounds to 1", "far bump"})
 def test_exact_laws(row):
     law, f, k, scgf = row
     case = iid(law, f, scgf)
@@ -173,7 +171,7 @@ INFINITE = {
 }
 
 
-@each(INFINITE, quick={"student", "lognormal", "weibull"})
+@each(INFINITE, quick={"lognormal", "weibull"})
 def test_heavy_tails_diverge(row):
     law, f, k = row
     with pytest.warns(DivergenceWarning):
@@ -207,6 +205,7 @@ def test_what_draws_cannot_reach_is_not_ok(row):
         assert list(iid(law, f).fit(k).status) == ["unconverged"]
 
 
+@pytest.mark.slow
 def test_an_infinite_variance_is_not_given_a_number():
     result = iid(tfd.StudentT(1.9, 3.0, 1.0)).fit(0)
     assert result.typical_value == pytest.approx(3)
