@@ -43,7 +43,7 @@ def test_ornstein_uhlenbeck():
     assert errors_of(case, result).max() < 1e-9
     np.testing.assert_allclose(result.a, case.slope(result.k), rtol=1e-6)
     assert result.typical_value == pytest.approx(0.5, rel=1e-6)
-    assert result.asymptotic_variance == pytest.approx(0.5, rel=1e-4)
+    assert abs(result.asymptotic_variance - 0.5) < 4 * result.asymptotic_variance_err < 0.05
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_refinement_removes_the_gap(make, control, k, step_bias):
     case = make()
     trainer = case.trainer(control())
     result = trainer.fit(k, verbose=0)
-    refined = trainer.refine(result, rtol=2e-3, verbose=0)
+    refined = trainer.refine(result, walkers=1024, rtol=2e-3, verbose=0)
     exact = case.exact(k)
     assert exact - result.scgf > 10 * refined.scgf_err
     assert abs(refined.scgf - exact) < 4 * refined.scgf_err + step_bias
@@ -51,7 +51,13 @@ def test_refinement_removes_the_gap(make, control, k, step_bias):
     assert refined.status == "ok"
     assert refined.bound == result.scgf
     assert refined.gap == refined.scgf - result.scgf
-    assert 8 < refined.ess <= 128
+    assert 8 < refined.ess <= 1024
+
+
+def test_newton_finds_the_best_member_of_a_family_that_is_too_wide():
+    result = normal().fit(0.5, wide_normal())
+    assert result.a == pytest.approx(0.5, abs=0.06)
+    assert abs(result.scgf - (0.125 - 0.625 + np.log(1.5))) < 4 * result.scgf_err + 2e-3
 
 
 def test_refinement_of_a_control_that_is_not_a_potential():

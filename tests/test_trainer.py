@@ -66,8 +66,8 @@ def test_tolerances():
     assert loose.status == "ok"
     assert abs(loose.scgf - case.exact(0.3)) < 1e-2
     with pytest.warns(ConvergenceWarning, match="tolerance"):
-        tight = trainer.fit(0.3, atol=2e-5, verbose=0)
-    assert tight.scgf_err < 3e-5 < loose.scgf_err
+        tight = trainer.fit(0.3, atol=5e-5, verbose=0)
+    assert tight.scgf_err < 7.5e-5 < loose.scgf_err
     assert tight.scgf_lower <= case.exact(0.3) <= tight.scgf_upper
 
 

@@ -135,9 +135,9 @@ class SampledNewton(Method):
         def variance(values: np.ndarray) -> float:
             return float(weight @ (values - weight @ values) ** 2)
 
-        def variance_after(step: np.ndarray) -> float:
+        def scgf_after(step: np.ndarray) -> np.ndarray:
             moved = weights + np.pad(step, (0, len(weights) - len(step)))
-            return variance(self.walkers.local(states, moved, k)["scgf"])
+            return self.walkers.local(states, moved, k)["scgf"]
 
         with newton_steps.threads_for(control.parameters):
             system = newton_steps.System(
@@ -147,13 +147,14 @@ class SampledNewton(Method):
                 scales=control.step_scales(),
                 linear=control.linear,
             )
-            step = system.solve(variance(scgf), variance_after, memory["damping"])
-        memory["damping"], memory["tangent"], memory["reach"] = (
-            step.damping,
-            step.tangent,
-            step.reach,
-        )
-        return step.change
+            step = system.solve(
+                variance(scgf), lambda change: variance(scgf_after(change)), memory["damping"]
+            )
+        share = 1.0
+        if self.simulator.independent:
+            share = newton_steps.share_of_natural_step(scgf, scgf_after(step.change), weight)
+        memory |= {"damping": step.damping, "tangent": share * step.tangent, "reach": step.reach}
+        return share * step.change
 
     def _fitting_set(self, sample: Sample, weights: np.ndarray, k: float) -> list[np.ndarray]:
         """States, Λ, a and weights: the sample, and where there can be any, states in its tails.

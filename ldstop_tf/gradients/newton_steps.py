@@ -32,6 +32,19 @@ def _solved(matrix: np.ndarray, source: np.ndarray) -> np.ndarray:
         return np.full_like(source, np.nan)
 
 
+def share_of_natural_step(before: np.ndarray, after: np.ndarray, weight: np.ndarray) -> float:
+    """How much of a step for IID draws to take, from their Λ before and after it.
+
+    A family that is wider than the tilted law overshoots. The change in Λ is the log ratio of the
+    two densities, so reweighting shows what the step gains, and a parabola gives the best length.
+    """
+    mean, change = weight @ before, before - after
+    slope = weight @ ((before - mean) * change)
+    moved = weight * np.exp(change - change.max())
+    best = slope / (2 * (slope - moved @ (after - mean) / moved.sum()))
+    return float(max(best, 0.05)) if slope > 1e-12 and 0 < best < 0.8 else 1.0
+
+
 class Step(NamedTuple):
     change: np.ndarray
     tangent: np.ndarray  # dθ/dk

@@ -57,11 +57,8 @@ def measure(
     else:
         route = _Paths(walkers, weights, k, first)
     work = walkers.count * SNAPSHOTS * walkers.stride * simulator.footprint
-    most = (
-        _MOST_ROUNDS_ASKED
-        if insist
-        else int(np.clip(_USUAL_WORK / work, _LEAST_ROUNDS, _MOST_ROUNDS))
-    )
+    usual = int(np.clip(_USUAL_WORK / work, _LEAST_ROUNDS, _MOST_ROUNDS))
+    most = _MOST_ROUNDS_ASKED if insist else usual
 
     wanted, steady = _LEAST_ROUNDS if k else min(most, 8), walkers.mixed
     halves = [route.run(wanted // 2), route.run(wanted // 2)]
@@ -72,29 +69,40 @@ def measure(
         halves = [halves[1], route.run(wanted // 2)] if retries else halves
     sums = _add(*halves)
     point = route.point(sums)
-    while wanted < most and point.scgf_err > tolerance(point) > 0:
-        needed = wanted * (point.scgf_err / tolerance(point)) ** 2
-        if insist and needed > 8 * most:
-            break
-        more = int(min(1.2 * needed + 1, 8 * wanted, most)) - wanted
-        sums, wanted = _add(sums, route.run(more)), wanted + more
-        point = route.point(sums)
     limited = k != 0 and point.gap > _NOTABLE_GAP * point.scale
     if limited and isinstance(route, _Snapshots) and not simulator.independent:
-        point = _along_paths(point, _Paths(walkers, weights, k, first), tolerance, most)
+        # Snapshots then give a alone. They miss how fast the residual of Λ averages out.
+        point = _extended(route, sums, wanted, usual, tolerance)
+        paths = _Paths(walkers, weights, k, first)
+
+        def aim(whole: Point) -> float:
+            return max(tolerance(point), 0.0 if insist else whole.gap / 20)
+
+        point = _with_scgf_of(point, _extended(paths, paths.run(1), 1, most, aim))
+    else:
+        point = _extended(route, sums, wanted, most, tolerance)
     changes: dict[str, Any] = {"a_spread": np.sqrt(first.variance(first.a))}
     if not steady:
         changes |= {"status": UNCONVERGED, "reason": NOT_MIXED}
     return point.replace(**changes)
 
 
-def _along_paths(point: Point, paths: "_Paths", tolerance: Tolerance, most: int) -> Point:
-    """λ and the gap anew from every step. Snapshots miss how fast the residual averages out."""
-    sums, rounds = paths.run(1), 1
-    whole = paths.point(sums)
-    while rounds < most and whole.scgf_err > max(tolerance(point), whole.gap / 20):
-        sums, rounds = _add(sums, paths.run(1)), rounds + 1
-        whole = paths.point(sums)
+def _extended(
+    route: "_Snapshots | _Paths", sums: Sums, rounds: int, most: int, tolerance: Tolerance
+) -> Point:
+    """Add rounds to `sums` until the error is within `tolerance`, up to `most` in all."""
+    point = route.point(sums)
+    while rounds < most and point.scgf_err > tolerance(point) > 0:
+        needed = rounds * (point.scgf_err / tolerance(point)) ** 2
+        if most == _MOST_ROUNDS_ASKED and needed > 8 * most:  # hopeless, and long
+            break
+        more = int(min(1.2 * needed + 1, 8 * rounds, most)) - rounds
+        sums, rounds = _add(sums, route.run(more)), rounds + more
+        point = route.point(sums)
+    return point
+
+
+def _with_scgf_of(point: Point, whole: Point) -> Point:
     return point.replace(
         scgf=whole.scgf,
         scgf_err=whole.scgf_err,
