@@ -1,8 +1,8 @@
+import cases
 import numpy as np
 import pytest
 import tensorflow as tf
 
-import cases
 import ldstop_tf as ld
 from ldstop_tf import controls
 

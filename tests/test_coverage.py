@@ -1,10 +1,10 @@
-"""Over many seeds, two standard errors hold the frozen control's true value as often as they should."""
+"""Over many seeds, two standard errors hold the frozen control's true value often enough."""
 
+import cases
 import numpy as np
 import pytest
 from scipy import linalg, special
 
-import cases
 from ldstop_tf import controls
 
 pytestmark = [

@@ -1,11 +1,11 @@
 """Diffusions with default settings, against formulas and spectral solutions."""
 
+import cases
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 
-import cases
 import ldstop_tf as ld
 from ldstop_tf import controls
 from ldstop_tf.errors import DivergenceWarning

@@ -1,13 +1,13 @@
 """Each gradient's mean, at weights away from the optimum, against that of the exact loss."""
 
+import cases
 import numpy as np
 import pytest
 import tensorflow as tf
+from cases import tfd
 from scipy import linalg, special
 
-import cases
 import ldstop_tf as ld
-from cases import tfd
 from ldstop_tf import controls, gradients
 
 pytestmark = pytest.mark.filterwarnings("ignore::ldstop_tf.errors.ConvergenceWarning")

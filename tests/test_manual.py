@@ -29,7 +29,8 @@ def test_code_runs_and_its_results_are_trusted(page, tmp_path, monkeypatch):
         names = runpy.run_path("page.py")
     pyplot.close("all")
     expected = [ld.errors.DivergenceWarning] if page.stem == "tutorial" else []
-    assert [w.category for w in caught if issubclass(w.category, ld.errors.LDSTOPWarning)] == expected
+    ours = [w.category for w in caught if issubclass(w.category, ld.errors.LDSTOPWarning)]
+    assert ours == expected
     if page.stem == "README":
         assert Path("degree.png").is_file()
         np.testing.assert_allclose(names["result"].scgf[[0, -1]], [-1.0965729644, 11.4095674874])
@@ -48,7 +49,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("module", [ld, ld.controls, ld.models, ld.callbacks, ld.exact, ld.schedules])
+@pytest.mark.parametrize(
+    "module", [ld, ld.controls, ld.models, ld.callbacks, ld.exact, ld.schedules]
+)
 def test_public_names_are_documented(module):
     reference = (ROOT / "docs" / "api.md").read_text()
     for name in set(module.__all__) - {"__version__"}:

@@ -1,12 +1,12 @@
 """The paper's five examples with its gradients, at its settings."""
 
+import cases
 import keras
 import numpy as np
 import pytest
-
-import cases
-import ldstop_tf as ld
 from cases import tfd
+
+import ldstop_tf as ld
 from ldstop_tf import controls
 
 pytestmark = pytest.mark.filterwarnings("ignore::ldstop_tf.errors.ConvergenceWarning")

@@ -1,12 +1,12 @@
 """`refine` reaches λ from a poor control, for every kind of process."""
 
+import cases
 import numpy as np
 import pytest
 import tensorflow as tf
-
-import cases
-import ldstop_tf as ld
 from cases import tfd
+
+import ldstop_tf as ld
 from ldstop_tf import controls
 from ldstop_tf.errors import ConvergenceWarning
 

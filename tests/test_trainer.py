@@ -1,10 +1,10 @@
 """Seeds, tracing, compiling, tolerances and statuses."""
 
+import cases
 import numpy as np
 import pytest
 import tensorflow as tf
 
-import cases
 import ldstop_tf as ld
 from ldstop_tf import controls, runtime
 from ldstop_tf.errors import CompilationWarning, ConvergenceWarning

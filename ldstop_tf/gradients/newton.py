@@ -143,7 +143,9 @@ class SampledNewton(Method):
             system = newton_steps.System(
                 jacobians["potential"],
                 jacobians["scgf"],
-                *(part[chosen] for part in (scgf, a, weight)),
+                scgf[chosen],
+                a[chosen],
+                weight[chosen],
                 scales=control.step_scales(),
                 linear=control.linear,
             )

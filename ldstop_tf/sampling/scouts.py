@@ -31,11 +31,11 @@ def hidden_basins(walkers: Walkers, weights: np.ndarray, typical: Sample) -> lis
 def _follow(walkers: Walkers, weights: np.ndarray, typical: Sample) -> list[list[float]]:
     centre = typical.mean(typical.a)
     margin = _APART * np.sqrt(typical.variance(typical.a)) + 1e-6 * abs(centre)
-    later = np.zeros(walkers.count)
+    later: np.ndarray = np.zeros(walkers.count)
     for rounds in _ROUNDS:
         samples = [walkers.sample(weights, 0.0, adapt=False) for _ in range(rounds)]
-        time = sum(sample.weight.sum(axis=1) for sample in samples)
-        total = sum((sample.weight * sample.a).sum(axis=1) for sample in samples)
+        time = np.sum([sample.weight for sample in samples], axis=(0, 2))
+        total = np.sum([sample.weight * sample.a for sample in samples], axis=(0, 2))
         earlier, later = later, total / time - centre
         if not np.sum(np.isfinite(later) & (np.abs(later) > margin)) >= _LEAST_SCOUTS:
             return []
