@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import cases
@@ -13,7 +14,7 @@ import tensorflow as tf
 from workflows import SQUARE, CtrlC, Power, Spring, assert_identical, compiled, lazy_walk
 
 import ldstop_tf as ld
-from ldstop_tf.errors import StorageWarning
+from ldstop_tf.errors import ConvergenceWarning, StorageWarning
 
 
 class Kind(NamedTuple):
@@ -66,10 +67,12 @@ assert not {"ldstop_tf", "tensorflow_probability"} & set(sys.modules)
 
 @pytest.fixture(scope="module")
 def results():
-    return {
-        name: compiled(kind.case(), control=kind.control()).fit(kind.k, verbose=0)
-        for name, kind in KINDS.items()
-    }
+    # The local chain's control is limited, and its driven process must have its `a` all the same.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return {
+            name: compiled(kind.case(), control=kind.control()).fit(kind.k, verbose=0)
+            for name, kind in KINDS.items()
+        }
 
 
 @pytest.fixture(scope="module")
@@ -213,7 +216,8 @@ def keras_model():
 )
 def test_models_and_single_precision(problem, dtype, tmp_path):
     trainer = ld.LDSTOPTrainer(*problem(), seed=0, dtype=dtype)
-    trainer.compile(jit_compile=False)
+    # Without XLA, TensorFlow adds the particles' many terms in an order that depends on timing.
+    trainer.compile(jit_compile=problem is particles)
     checkpoint = ld.callbacks.Checkpoint(tmp_path / "run", seconds=0)
     options = {"epochs": 6, "trajectories": 64, "verbose": 0}
     with pytest.raises(KeyboardInterrupt):
