@@ -7,7 +7,8 @@ from typing import ParamSpec, TypeVar
 
 import tensorflow as tf
 
-_Arguments, _Value = ParamSpec("_Arguments"), TypeVar("_Value")
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
 
 
 def unscoped(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:

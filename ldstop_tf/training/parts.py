@@ -36,7 +36,10 @@ class Parts:
         self._studied, self._given_control = (process, observable), control
         self.optimizer: keras.Optimizer | None = None  # None for Newton's method
         self._jit_compile: Any = "auto"
+        self._runtime: Runtime | None = None
+        self._program: Program | None = None
         self._updates: Updates | None = None
+        self._is_attached = False
         self._before_fit = np.zeros(0)
         self._after_fit: np.ndarray | None = None
         self._adopt(self._new_simulator())
@@ -128,9 +131,7 @@ class Parts:
     def _adopt(self, simulator: Simulator) -> None:
         self._simulator, self._behaviour = simulator, simulator.fingerprint()
         self._is_attached = False
-        self._runtime: Runtime | None = None
-        self._program: Program | None = None
-        self._updates = None
+        self._runtime = self._program = self._updates = None
         if not self.control_is_given:
             self._after_fit = None
 

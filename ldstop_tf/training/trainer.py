@@ -228,7 +228,7 @@ class LDSTOPTrainer:
         settings = Settings.checked(horizon=horizon, atol=atol, rtol=rtol)
         sizes = options.count("populations", populations, 2), options.count("walkers", walkers, 2)
         refinement = Refinement(self._simulator, self._runtime, settings, *sizes, self.seed)
-        chosen = {"populations": sizes[0], "walkers": sizes[1], "seed": self.seed}
+        chosen: dict[str, Any] = {"populations": sizes[0], "walkers": sizes[1], "seed": self.seed}
         chosen |= {"horizon": settings.horizon, "atol": settings.atol, "rtol": settings.rtol}
         described = {**result.settings, "k": [point.k for point in points], "refine": chosen}
         hooks = Hooks(self, arguments.without_checkpoints(callbacks), verbose, described)
