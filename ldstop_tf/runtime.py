@@ -80,37 +80,33 @@ class Kernel:
         count, width = len(rows), self._size * self.runtime.replicas
         random = np.random.default_rng(seed)
         constants = [tf.constant(np.asarray(value)) for value in shared]
-        starts = range(0, count, width)
         seeds = random.integers(
-            2**31 - 1, size=(len(starts), self.runtime.replicas, 2), dtype=np.int32
+            2**31 - 1, size=(-(-count // width), self.runtime.replicas, 2), dtype=np.int32
         )
-
-        def run(start: int) -> Any:
-            index = np.arange(start, start + width) % count
-            return self._run(
-                tf.constant(rows[index]), tf.constant(seeds[start // width]), *constants
-            )
-
-        # The first call traces and compiles, which stays in the caller's thread.
-        side_by_side = self._proven and self.runtime.uses_threads and len(starts) > 1
-        parts = list((self.runtime.threads.map if side_by_side else map)(run, starts))
-        by_row, sums = zip(*parts, strict=True)
+        calls = [
+            (tf.constant(rows[(np.arange(width) + place * width) % count]), tf.constant(pairs))
+            for place, pairs in enumerate(seeds)
+        ]
+        by_row, sums = zip(*self._run([(*call, *constants) for call in calls]), strict=True)
         return (
             {name: np.concatenate([p[name].numpy() for p in by_row])[:count] for name in by_row[0]},
             {name: np.sum([p[name].numpy() for p in sums], axis=0) for name in sums[0]},
         )
 
-    def _run(self, *arguments: Any) -> Any:
+    def _each(self, calls: list[Any]) -> list[Any]:
+        each: Any = self.runtime.threads.map if self.runtime.uses_threads and calls[1:] else map
+        return list(each(lambda arguments: self._function(*arguments), calls))
+
+    def _run(self, calls: list[Any]) -> list[Any]:
         if self._function is None:
-            self._function = self._trace(self.runtime.jit, arguments)
+            self._function = self._trace(self.runtime.jit, calls[0])
         if self._proven or not self.runtime.jit:
-            self._proven = True
-            return self._function(*arguments)
+            return self._each(calls)
         try:
-            results = self._function(*arguments)
+            results = self._each(calls)
         except _COMPILER_ERRORS as error:
-            self._function = self._trace(False, arguments)
-            results = self._function(*arguments)
+            self._function = self._trace(False, calls[0])
+            results = self._each(calls)
             self.runtime.jit = False
             cause = error.message.strip().splitlines()
             detail = next((line for line in cause if "unsupported" in line.lower()), cause[0])

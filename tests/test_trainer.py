@@ -42,10 +42,10 @@ def test_chunks_cover_each_row_once_with_their_own_noise(monkeypatch):
         return lambda x, seed: ({"x": 2 * x, "u": tf.random.stateless_uniform(x.shape, seed)}, {})
 
     kernel = runtime.Runtime(None, jit=False).kernel("double", build, 101, 2**13)
-    in_turn, side_by_side = (kernel(np.arange(101.0), 0)[0] for _ in range(2))
-    np.testing.assert_array_equal(in_turn["x"], 2 * np.arange(101.0))
-    np.testing.assert_array_equal(in_turn["u"], side_by_side["u"])
-    assert len(set(in_turn["u"])) == 101
+    first, again = (kernel(np.arange(101.0), 0)[0] for _ in range(2))
+    np.testing.assert_array_equal(first["x"], 2 * np.arange(101.0))
+    np.testing.assert_array_equal(first["u"], again["u"])
+    assert len(set(first["u"])) == 101
 
 
 def test_function_that_xla_cannot_compile():

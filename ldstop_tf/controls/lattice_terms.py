@@ -17,8 +17,9 @@ from ldstop_tf.space import Space
 
 Differences = Callable[[tf.Tensor], tf.Tensor]
 
-# Larger clusters start smaller, so that patterns never seen are extrapolated from small ones.
-CLUSTER_DECAY = 0.5
+# A cluster's weight counts for less with each further site and with its length, so that patterns
+# never seen are extrapolated from small ones.
+_SIZE_DECAY, _LENGTH_DECAY = 0.5, 0.6
 _MOST_LOOKUP_ENTRIES = 4096
 _MOST_SLICES = 4
 
@@ -257,7 +258,7 @@ class Clusters(Windows):
     def __init__(self, space: Space, window: Sequence[int], smallest: int = 1) -> None:
         super().__init__(space, window)
         basis = [
-            self.patterns[:, chosen].prod(axis=1) * CLUSTER_DECAY ** (chosen.sum() - 1)
+            self.patterns[:, chosen].prod(axis=1) * _amplitude(self.offsets[chosen])
             for chosen in self.patterns[1:] > 0
             if not self.offsets[chosen].min(axis=0).any()  # one of each set of translates
             and chosen.sum() >= smallest
@@ -288,6 +289,12 @@ class Convolution(Windows):
     def table(self) -> tf.Tensor:
         values = self.network(tf.constant(self.patterns, self.compute_dtype))
         return tf.transpose((values + values[::-1]) / 2 if self.inversion else values)
+
+
+def _amplitude(cluster: np.ndarray) -> float:
+    if len(cluster) <= 2:
+        return 1.0
+    return _SIZE_DECAY ** (len(cluster) - 2) * _LENGTH_DECAY ** (cluster.max(axis=0).sum() - 2)
 
 
 def _columns(values: tf.Tensor, index: np.ndarray) -> tf.Tensor:

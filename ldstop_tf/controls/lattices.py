@@ -49,6 +49,9 @@ class _SumOfTerms(Potential):
     def call(self, x: tf.Tensor) -> tf.Tensor:
         return tf.add_n([term(self._spins(x)) for term in self.terms])
 
+    def step_scales(self) -> np.ndarray:
+        return np.ones(self.parameters)
+
     def flip_differences(self, flips: np.ndarray) -> Callable[[tf.Tensor], tf.Tensor]:
         parts = [term.differences(flips) for term in self.terms]
         return lambda x: tf.add_n([part(self._spins(x)) for part in parts])

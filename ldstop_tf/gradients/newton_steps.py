@@ -78,6 +78,8 @@ class System:
             matrix *= root
         rows, parameters = slope.shape
         self.linear = linear and 2 * parameters <= rows
+        # A control's own scales say which weights to prefer where the sample cannot tell.
+        self.ridge = 1e-3 if scales is None else 1.0
         if scales is None and self.linear:
             spread = np.linalg.norm(self.potential, axis=0)
             varies = spread > 1e-10 * size
@@ -118,7 +120,7 @@ class System:
         overlap = self.potential.T @ self.potential
         source = self.potential.T @ self.targets
         identity = np.eye(len(overlap))
-        overlap += 1e-3 * np.mean(np.diag(overlap)) * identity
+        overlap += self.ridge * np.mean(np.diag(overlap)) * identity
         floor = 1e-13 * np.abs(np.diag(relaxation)).max() * identity
         # In proportion to the residual, so that convergence stays quadratic.
         residual = 100 * np.linalg.norm(self.targets[:, 0])

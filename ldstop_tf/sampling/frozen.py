@@ -23,7 +23,8 @@ _FEW_EFFECTIVE = (
     "tilted law. Give a `Family` control that is closer to it."
 )
 _LEAST_ROUNDS, _MOST_ROUNDS, _MOST_ROUNDS_ASKED = 2, 32, 4096
-_USUAL_WORK = 2e8  # steps times footprint
+_USUAL_WORK, _PATH_WORK = 2e8, 2e9  # steps times footprint
+_PATH_STRIDES = 8, 32  # the least and the most in one round
 _NOTABLE_GAP = 5e-4  # of the rate
 _LEAST_EFFECTIVE_SHARE = 0.02
 
@@ -150,11 +151,12 @@ class _Paths:
 
     def __init__(self, walkers: Walkers, weights: np.ndarray, k: float, first: Sample) -> None:
         self.walkers, self.weights, self.k = walkers, weights, k
-        self.steps = 4 * SNAPSHOTS * walkers.stride
+        affordable = _PATH_WORK / (walkers.count * walkers.stride * walkers.simulator.footprint)
+        self.steps = int(np.clip(affordable, *_PATH_STRIDES)) * walkers.stride
         self.time = self.steps * float(first.weight.mean())
         self.variance = first.variance(first.scgf)
         if walkers.simulator.space.continuous_time:  # from the law at jumps to the law in time
-            self.run(0.125)
+            self.run(4 * walkers.stride / self.steps)
 
     def run(self, rounds: float) -> Sums:
         sums = self.walkers.run_for(rounds * self.time, rounds * self.steps, self.weights, self.k)
