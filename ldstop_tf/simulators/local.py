@@ -1,5 +1,6 @@
 """Simulating a chain or jump process given by a rule."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,10 @@ from ldstop_tf.simulators.base import Controlled, Local, Move, Simulator
 from ldstop_tf.simulators.rule import Rule
 from ldstop_tf.simulators.survey import Survey
 from ldstop_tf.space import Space
+from ldstop_tf.tracing import traced
 
 _MOST_NEIGHBOUR_NUMBERS = 2**24
+_MOST_COUNTS_WITH_TAILS, _LONGEST_TAIL = 6, 128
 
 
 class LocalSimulator(Simulator):
@@ -99,6 +102,28 @@ class LocalSimulator(Simulator):
 
     def diverges(self, k: float) -> bool:
         return self.survey.diverges(k)
+
+    def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+        """Each repeats one move while it can, which goes far and reaches only possible states."""
+        if self.space.levels or self.space.size > _MOST_COUNTS_WITH_TAILS:
+            return None
+        count, reach = len(states) // 4, np.clip(6 * states.std(axis=0).max(), 4, _LONGEST_TAIL)
+        moves = random.integers(self.rule.count, size=count, dtype=np.int32)
+        lengths = random.integers(1, reach + 1, size=count, dtype=np.int32)
+        starts = states[random.integers(len(states), size=count)]
+        return self._repeat(*map(tf.constant, (starts, moves, lengths))).numpy()
+
+    @functools.cached_property
+    def _repeat(self) -> Any:
+        def repeat(x: tf.Tensor, moves: tf.Tensor, lengths: tf.Tensor) -> tf.Tensor:
+            def step(t: tf.Tensor, x: tf.Tensor) -> Any:
+                going = tf.reshape(t < lengths, [-1] + [1] * len(self.space.shape))
+                landed = choices.pick(self.rule.neighbours(x), moves)
+                return t + 1, tf.ensure_shape(tf.where(going, landed, x), x.shape)
+
+            return tf.while_loop(lambda t, x: tf.reduce_any(t < lengths), step, (0, x))[1]
+
+        return traced(repeat)
 
     def scattered(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         reached = self.survey.states[4:].reshape(-1, *self.space.shape)
