@@ -26,9 +26,9 @@ def epochs():
 def sweep():
     """The sweep of the transverse diffusion, 27 values of k"""
     yield "Method", "Time", "Of it, start-up", "Ratio", "Error in λ: median", "Worst", "Peak memory"
-    k, theirs = -0.05, isolated("torch_recipe.train", "transverse", -0.05, 50)
+    k, theirs = -0.05, isolated("torch_recipe.train", "transverse", -0.05, 20)
     whole = theirs["epoch"] * PAPER_SWEEP_EPOCHS
-    error = abs(statistics.fmean(theirs["scgf"][-35:]) - 1 + (1 - 4 * k * (1 + k)) ** 0.5)
+    error = abs(statistics.fmean(theirs["scgf"][-10:]) - 1 + (1 - 4 * k * (1 + k)) ** 0.5)
     yield (
         "PyTorch, scaled up from one k",
         *(f"{whole:.0f} s", "", "1×", f"{error:.0e} at k = {k}", "", f"{theirs['peak']:.0f} MB"),

@@ -19,7 +19,7 @@ arguments = parser.parse_args()
 arguments.output.mkdir(parents=True, exist_ok=True)
 
 tfd = tfp.distributions
-k = ld.k_grid(-0.05, 0.05, 0.05) if arguments.quick else ld.k_grid(-2, 0.7, 0.05)
+k = [0.0, 0.05] if arguments.quick else ld.k_grid(-2, 0.7, 0.05)
 
 
 def fit(control):

@@ -20,7 +20,7 @@ arguments.output.mkdir(parents=True, exist_ok=True)
 graph = nx.gnp_random_graph(100, 0.025, seed=1)
 graph = graph.subgraph(max(nx.connected_components(graph), key=len))
 process, observable = ld.MarkovChain.random_walk(graph), ld.Observable(f=dict(graph.degree))
-k = ld.k_grid(-0.025, 0.025, 0.025) if arguments.quick else ld.k_grid(-0.5, 0.5, 0.025)
+k = [0.0, 0.025] if arguments.quick else ld.k_grid(-0.5, 0.5, 0.025)
 
 trainer = ld.LDSTOPTrainer(process, observable, ld.controls.TransitionTable(), seed=0)
 trainer.compile("score", keras.optimizers.Adagrad(0.025, initial_accumulator_value=0.0))

@@ -18,7 +18,7 @@ arguments = parser.parse_args()
 arguments.output.mkdir(parents=True, exist_ok=True)
 
 process, observable = ld.JumpProcess((1 - np.eye(3)) / 2), ld.Observable(f=[0, 1, 2])
-k = ld.k_grid(-0.1, 0.1, 0.1) if arguments.quick else ld.k_grid(-2, 2, 0.1)
+k = [0.0, 0.1] if arguments.quick else ld.k_grid(-2, 2, 0.1)
 
 
 def fit(sums):

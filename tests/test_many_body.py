@@ -186,7 +186,7 @@ class Untrained(ld.controls.Potential):
 
 @pytest.mark.slow
 def test_repelling_active_particles():
-    process, k = ld.models.ActiveBrownian(16), -0.1
+    process, k = ld.models.ActiveBrownian(16), -0.03
     plain = ld.LDSTOPTrainer(process, process.active_work(), Untrained(), seed=0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

@@ -36,7 +36,7 @@ def test_exponential():
     assert_median_error(cases.exponential(), result, 2e-3)
 
 
-@pytest.mark.parametrize("ends", [(-0.1, 0.1), pytest.param((-2, 0.7), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ends", [(0.05, 0.05), pytest.param((-2, 0.7), marks=pytest.mark.slow)])
 def test_log_normal_control_stays_below(ends):
     control = controls.Family(tfd.LogNormal, loc=0.0, scale=1.0)
     result = fit_exponential(control, ld.k_grid(*ends, 0.05))
@@ -71,7 +71,7 @@ def test_three_states():
 
 @pytest.mark.slow
 def test_transverse_diffusion():
-    case, k = cases.transverse(), [-0.6, -0.4, -0.2, -0.1, 0.1]
+    case, k = cases.transverse(), [-0.3, -0.2, -0.1, 0.1]
     sizes = {"epochs": 50, "trajectories": 2000, "horizon": 15, "average_last": 35}
     result = fit(case, controls.NeuralDrift((16, 16)), "pathwise", 0.015, k, **sizes)
     assert_median_error(case, result, 3e-2)

@@ -91,3 +91,22 @@ def test_too_few_epochs_are_unconverged():
     with pytest.warns(ConvergenceWarning, match="k = 1"):
         result = trainer.fit(1.0, epochs=1, trajectories=64, horizon=32, verbose=0)
     assert result.status == "unconverged"
+
+
+def test_a_basin_that_the_walkers_never_reach_is_found():
+    process = ld.Diffusion(lambda x: x - x**3, 0.15, -1.0, dt=0.05)
+    case = cases.Case(process, ld.Observable(f=lambda x: x[:, 0]), None)
+    with pytest.warns(ConvergenceWarning, match="another long-lived basin"):
+        result = case.fit([-0.2, 0.2], controls.QuadraticPotential())
+    assert list(result.status) == ["ok", "unconverged"]
+
+
+def test_a_long_queue_that_drains_is_no_basin():
+    def moves(x):
+        return tf.stack([x + 1, x - 1], axis=1), tf.concat([0.5 + 0 * x, tf.minimum(x, 3)], axis=1)
+
+    served = ld.Observable(g=[0.0, 1.0])  # in the long run, those that arrive
+    case = cases.Case(ld.LocalJumpProcess(moves, [0]), served, lambda k: 0.5 * np.expm1(k))
+    result = case.fit(0.2, controls.QuadraticPotential())
+    assert result.status == "ok"
+    np.testing.assert_allclose(result.scgf, case.exact(0.2), rtol=1e-6)

@@ -39,16 +39,26 @@ def _follow(walkers: Walkers, weights: np.ndarray, typical: Sample) -> list[list
         earlier, later = later, total / time - centre
         if not np.sum(np.isfinite(later) & (np.abs(later) > margin)) >= _LEAST_SCOUTS:
             return []
-    basins = []
+    basins, returning = [], _returning(samples, typical)
     for side in (-1, 1):
         were_away = np.isfinite(later) & (side * earlier > margin)
-        stayed = were_away & (side * later > margin)
+        stayed = were_away & (side * later > margin) & ~returning
         # Scouts that are still on their way back have found no basin.
         if stayed.sum() >= _LEAST_SCOUTS and np.median(later[stayed] / earlier[stayed]) > 0.95:
             duration = np.median(time[stayed]) * walkers.stride
             escape = np.log(were_away.sum() / stayed.sum()) / duration
             basins.append([float(centre + np.median(later[stayed])), float(escape)])
     return basins
+
+
+def _returning(samples: list[Sample], typical: Sample) -> np.ndarray:
+    """Which scouts come steadily nearer. An observable that saturates does not show it."""
+    home = typical.rows.reshape(len(typical.rows), -1)
+    places = np.array([sample.states.mean(axis=1) for sample in samples])
+    apart = (places.reshape(*places.shape[:2], -1) - home.mean(axis=0)) / (
+        home.std(axis=0) + 1e-100
+    )
+    return np.mean(np.diff(np.linalg.norm(apart, axis=2), axis=0) < 0, axis=0) > 0.85
 
 
 def missed_basin(point: Point, typical_value: float, basins: list[list[float]]) -> str:
