@@ -36,9 +36,9 @@ class _AtOneK(ld.LDSTOPTrainer):
         return logs
 
 
-def paper_epochs(name, k, epochs):
+def paper_epochs(name, k, epochs, dtype):
     case, (control, gradient, rate, trajectories, horizon) = getattr(cases, name)(), PAPER[name]
-    trainer = _AtOneK(case.process, case.observable, control(), seed=0)
+    trainer = _AtOneK(case.process, case.observable, control(), seed=0, dtype=dtype)
     trainer.compile(gradient, keras.optimizers.Adagrad(rate, initial_accumulator_value=0.0))
     return trainer.time(k, epochs, trajectories=trajectories, horizon=horizon)
 

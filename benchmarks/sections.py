@@ -13,14 +13,15 @@ def epochs():
     yield "Case", "PyTorch", "ldstop_tf", "Ratio", "Compiling", "Peak memory, PyTorch and ours"
     for name, arguments in EPOCHS.items():
         theirs = isolated("torch_recipe.train", name, *arguments)
-        ours = isolated("runs.paper_epochs", name, *arguments)
-        yield (
-            name.replace("_", " "),
-            *(f"{1e3 * side['epoch']:.1f} ms" for side in (theirs, ours)),
-            f"{theirs['epoch'] / ours['epoch']:.1f}×",
-            f"{ours['compile']:.1f} s",
-            f"{theirs['peak']:.0f} MB, {ours['peak']:.0f} MB",
-        )
+        for dtype in ["float64", "float32"] if name == "transverse" else ["float64"]:
+            ours = isolated("runs.paper_epochs", name, *arguments, dtype)
+            yield (
+                name.replace("_", " ") + (", ours in float32" if dtype == "float32" else ""),
+                *(f"{1e3 * side['epoch']:.1f} ms" for side in (theirs, ours)),
+                f"{theirs['epoch'] / ours['epoch']:.1f}×",
+                f"{ours['compile']:.1f} s",
+                f"{theirs['peak']:.0f} MB, {ours['peak']:.0f} MB",
+            )
 
 
 def sweep():

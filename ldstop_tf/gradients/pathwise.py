@@ -15,6 +15,7 @@ from ldstop_tf.settings import Settings
 from ldstop_tf.simulators.base import Simulator
 
 _MOST_CHECKPOINTS = 48  # at one level
+_LONGER_CHUNKS = 4  # than the simulator's, since a whole path has a use for all their noise
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class _PathwiseMethod(StochasticMethod):
         return "pathwise", lambda compiled: _Sweeps(self.simulator, steps, compiled).stored
 
     def _stored_numbers(self, steps: int) -> int:
-        return (steps + 4 * self.simulator.chunk) * self.simulator.space.size
+        return (steps + 4 * _LONGER_CHUNKS * self.simulator.chunk) * self.simulator.space.size
 
 
 class _AdjointMethod(StochasticMethod):
@@ -57,7 +58,8 @@ class _AdjointMethod(StochasticMethod):
         return "adjoint", lambda compiled: _Sweeps(self.simulator, steps, compiled).checkpointed
 
     def _stored_numbers(self, steps: int) -> int:
-        return (4 * _MOST_CHECKPOINTS + 4 * self.simulator.chunk) * self.simulator.space.size
+        steps = 4 * (_MOST_CHECKPOINTS + _LONGER_CHUNKS * self.simulator.chunk)
+        return steps * self.simulator.space.size
 
 
 class _Sweeps:
@@ -65,7 +67,7 @@ class _Sweeps:
 
     def __init__(self, simulator: Simulator, steps: int, compiled: Compile) -> None:
         self.simulator, self.steps = simulator, steps
-        self.chunks, self.chunk = chunks_of(steps, simulator.chunk)
+        self.chunks, self.chunk = chunks_of(steps, _LONGER_CHUNKS * simulator.chunk)
         self.forward, self.backward = compiled(self._forward), compiled(self._backward)
         self.local = compiled(lambda *arguments: local_at_end(simulator, *arguments))
 
