@@ -82,11 +82,11 @@ def first_result():
     return {"seconds": time.perf_counter() - start}
 
 
-def ising(sites, k):
+def ising(sites, k, rtol):
     case, start = cases.ising(sites), time.perf_counter()
     trainer = case.trainer()
     result = trainer.fit(k, verbose=0)
-    refined = trainer.refine(result, verbose=0)
+    refined = trainer.refine(result, rtol=rtol, verbose=0)
     return {
         "seconds": time.perf_counter() - start,
         "exact": case.scgf(k),
@@ -97,33 +97,36 @@ def ising(sites, k):
 
 
 def _graph(name):
+    """The adjacency matrix and the observable."""
     if name == "random":
-        graph = nx.gnp_random_graph(100, 0.025, seed=1)
-        return nx.to_scipy_sparse_array(ld.largest_class(graph), dtype=float)
+        graph = ld.largest_class(nx.gnp_random_graph(100, 0.025, seed=1))
+        adjacency = nx.to_scipy_sparse_array(graph, dtype=float)
+        return adjacency, adjacency.sum(axis=1)
     # A ring with random shortcuts, on which sparse LU fills in.
     ring = np.arange(name)
-    ends = np.hstack(
-        [[ring, (ring + 1) % name], np.random.default_rng(0).choice(name, (2, name // 2))]
+    ends = (
+        np.tile(ring, 2),
+        np.append((ring + 1) % name, np.random.default_rng(0).permutation(name)),
     )
-    edges = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(name, name))
-    return sparse.csr_array((edges + edges.T > 0).astype(float))
+    edges = sparse.csr_array((np.ones(2 * name), ends))
+    return edges + edges.T, np.sin(2 * np.pi * ring / name)
 
 
 def walk(name, k):
-    adjacency, start = _graph(name), time.perf_counter()
-    process, degree = ld.MarkovChain.random_walk(adjacency), adjacency.sum(axis=1)
-    result = ld.LDSTOPTrainer(process, ld.Observable(f=degree), seed=0).fit(k, verbose=0)
+    (adjacency, f), start = _graph(name), time.perf_counter()
+    process = ld.MarkovChain.random_walk(adjacency)
+    result = ld.LDSTOPTrainer(process, ld.Observable(f), seed=0).fit(k, verbose=0)
     bracket = np.max(result.scgf_upper - result.scgf_lower)
     return {"seconds": time.perf_counter() - start, "scgf": list(result.scgf), "bracket": bracket}
 
 
 def walk_by_arpack(name, k):
     """Each eigenvector starts the next. It gives a driven process only where it is positive."""
-    adjacency, start = _graph(name), time.perf_counter()
+    (adjacency, f), start = _graph(name), time.perf_counter()
     degree = adjacency.sum(axis=1)
     vector, scgf, unusable = np.ones(len(degree)), [], 0
     for value in k:
-        tilted = adjacency * (1 / degree[:, None]) * np.exp(value * degree)
+        tilted = adjacency * (1 / degree[:, None]) * np.exp(value * f)
         top, vectors = eigs(sparse.csr_array(tilted), 1, which="LR", v0=vector)
         vector = vectors[:, 0].real * np.sign(vectors[:, 0].real.sum())
         scgf.append(np.log(top[0].real))

@@ -59,10 +59,10 @@ def _ising_rows(sites, ours):
 def cloning():
     """The Ising chain at its critical point, against plain cloning given the same time"""
     yield "Method", "Time", "Relative error", "Peak memory"
-    ours = isolated("runs.ising", 64, 1.0)
+    ours = isolated("runs.ising", 64, 1.0, 7e-5)
     yield from _ising_rows(64, ours)
     error = max(abs(ours["refined"] - ours["exact"]), ours["error"])
-    for walkers in (1000, 10_000, 100_000):
+    for walkers in (10_000, 100_000):
         theirs = isolated("cloning.ising", 64, 1.0, walkers, ours["seconds"])
         off = abs(theirs["scgf"] - ours["exact"])
         yield (
@@ -76,7 +76,7 @@ def cloning():
 def large_lattice():
     """A longer Ising chain at its critical point"""
     yield "Method", "Time", "Relative error", "Peak memory"
-    yield from _ising_rows(256, isolated("runs.ising", 256, 1.0))
+    yield from _ising_rows(256, isolated("runs.ising", 256, 1.0, None))
 
 
 def scaling():
@@ -103,9 +103,9 @@ def matrices():
     yield "first result, 3 states", f"{isolated('runs.first_result')['seconds']:.1f} s", *[""] * 4
     grid = [step / 40 for step in range(-20, 21)]
     for name, graph, k in (
-        ("100 states, 41 k", "random", grid),
-        ("10,000 states, 41 k", 10**4, grid),
-        ("1,000,000 states, k = 0.1", 10**6, [0.1]),
+        ("the paper's graph, 41 k", "random", grid),
+        ("ring with shortcuts, 10⁴ states, 41 k", 10**4, grid),
+        ("the same, 10⁶ states, one k", 10**6, [0.2]),
     ):
         ours, theirs = (isolated(f"runs.{side}", graph, k) for side in ("walk", "walk_by_arpack"))
         apart = max(abs(a - b) for a, b in zip(ours["scgf"], theirs["scgf"], strict=True))

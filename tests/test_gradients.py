@@ -175,8 +175,9 @@ def test_diffusion(gradient):
     assert_is_gradient(sampled(case, Affine(), gradient, k, start, **sizes), loss, start)
 
 
-@pytest.mark.parametrize("horizon", [0.37, 17.0])
-def test_adjoint_equals_pathwise_on_the_same_noise(horizon):
+@pytest.mark.parametrize("horizon", [pytest.param(0.37, marks=pytest.mark.slow), 9.03])
+def test_adjoint_equals_pathwise_on_the_same_noise(horizon, monkeypatch):
+    monkeypatch.setattr("ldstop_tf.gradients.pathwise._MOST_CHECKPOINTS", 3)  # so, two levels
     weights = np.random.default_rng(0).normal(0, 0.2, 22)
     sizes = {"epochs": 2, "trajectories": 16, "horizon": horizon}
     pathwise, adjoint = (

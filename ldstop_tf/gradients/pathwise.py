@@ -14,7 +14,7 @@ from ldstop_tf.sampling.kernels import wide
 from ldstop_tf.settings import Settings
 from ldstop_tf.simulators.base import Simulator
 
-_MOST_CHECKPOINTS = 48  # at one level
+_MOST_CHECKPOINTS = 512  # at one level
 _LONGER_CHUNKS = 4  # than the simulator's, since a whole path has a use for all their noise
 
 
