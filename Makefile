@@ -34,5 +34,5 @@ $(VENV)/.installed: setup.cfg pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-%: setup.cfg pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install -e ".[$*]"
+	$(BIN)/python -m pip install --no-compile -e ".[$*]"
 	touch $@ $(VENV)/.installed

@@ -62,10 +62,10 @@ def test_other_spaces_and_noises(make, k):
     np.testing.assert_array_less(np.abs(result.a - case.slope(result.k)), 4 * result.a_err + 1e-3)
 
 
-@pytest.mark.parametrize("k", [[0.1], pytest.param(ld.k_grid(-1, 1, 0.1), marks=slow)])
-def test_double_well(k):
+@slow
+def test_double_well():
     case = cases.double_well()
-    assert errors_of(case, case.fit(k)).max() < 1e-3
+    assert errors_of(case, case.fit(ld.k_grid(-1, 1, 0.1))).max() < 1e-3
 
 
 @pytest.mark.parametrize(("rate", "length"), [(1e4, 1e-5), (1e-3, 1e4)])
@@ -99,6 +99,7 @@ def test_single_precision():
     assert errors_of(case, result).max() < 1e-5
 
 
+@slow
 def test_stratonovich_correction_with_varying_noise():
     """In one dimension g∘dX is a difference, and adds nothing to λ. Read as Itô it would."""
     plain = cases.multiplicative_noise()

@@ -74,7 +74,9 @@ def two_workers(tmp_path_factory):
     return directory
 
 
-@pytest.fixture(params=["two_workers", pytest.param("two_devices", marks=pytest.mark.slow)])
+@pytest.fixture(
+    params=[pytest.param(name, marks=pytest.mark.slow) for name in ("two_workers", "two_devices")]
+)
 def chief(request):
     return request.getfixturevalue(request.param) / "worker0"
 
@@ -125,6 +127,7 @@ def notes(directory):
     return [json.loads((directory / f"worker{index}/notes.json").read_text()) for index in (0, 1)]
 
 
+@pytest.mark.slow
 def test_every_worker_has_the_same_result_and_seed(two_workers):
     for name in NAMES:
         assert_identical(*(ld.Result.load(two_workers / f"worker{i}" / name) for i in (0, 1)))
@@ -132,11 +135,13 @@ def test_every_worker_has_the_same_result_and_seed(two_workers):
     assert first["seed"] == second["seed"]
 
 
+@pytest.mark.slow
 def test_only_the_chief_writes_files(two_workers):
     written = [{path.name for path in (two_workers / f"written{i}").iterdir()} for i in (0, 1)]
     assert written == [{"checkpoints", "logs", "epochs.csv"}, set()]
 
 
+@pytest.mark.slow
 def test_workers_that_are_out_of_step_are_refused(two_workers):
     for each in notes(two_workers):
         assert each["own seed"].startswith("The workers differ in their seed")

@@ -48,10 +48,10 @@ def stationary(generator):
 
 
 SCORES = [
-    gradients.Score("total"),
+    pytest.param(gradients.Score("total"), marks=pytest.mark.slow),
     gradients.Score("partial"),
     gradients.Score("truncated"),
-    gradients.Score(baseline=False),
+    pytest.param(gradients.Score(baseline=False), marks=pytest.mark.slow),
     gradients.ActorCritic(),
 ]
 
@@ -84,6 +84,7 @@ def test_chain(gradient):
     assert_is_gradient(sampled_on_chain(gradient, 150), loss, LOGITS)
 
 
+@pytest.mark.slow
 def test_untruncated_sum_is_the_gradient_of_short_horizons():
     horizons = np.arange(1, 41)
     later, cost = controlled_chain(LOGITS)
@@ -130,6 +131,7 @@ class Slope(controls.Potential):
         return self.slope[0] * x[:, 0] + self.slope[1] * tf.cos(x[:, 0])
 
 
+@pytest.mark.slow
 def test_local_rule():
     n, k = np.arange(40.0), 0.3
     rates = np.diag(np.full(39, 3.0), 1) + np.diag(n[1:], -1)

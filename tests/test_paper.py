@@ -36,10 +36,10 @@ def test_exponential():
     assert_median_error(cases.exponential(), result, 2e-3)
 
 
-@pytest.mark.parametrize("ends", [(0.05, 0.05), pytest.param((-2, 0.7), marks=pytest.mark.slow)])
-def test_log_normal_control_stays_below(ends):
+@pytest.mark.slow
+def test_log_normal_control_stays_below():
     control = controls.Family(tfd.LogNormal, loc=0.0, scale=1.0)
-    result = fit_exponential(control, ld.k_grid(*ends, 0.05))
+    result = fit_exponential(control, ld.k_grid(-2, 0.7, 0.05))
     shortfall = cases.exponential().exact(result.k) - result.scgf
     assert np.all(shortfall > 10 * result.scgf_err)
     # The least KL divergence of a log-normal from any exponential law.

@@ -33,8 +33,8 @@ def normal():
     [
         (normal, wide_normal, 0.5, 0.0),
         (cases.small_chain, Flat, 0.6, 0.0),
-        (cases.three_states, Flat, -0.8, 0.0),
-        (lambda: cases.ising(6), Flat, 0.3, 0.0),
+        pytest.param(cases.three_states, Flat, -0.8, 0.0, marks=pytest.mark.slow),
+        pytest.param(lambda: cases.ising(6), Flat, 0.3, 0.0, marks=pytest.mark.slow),
         (cases.ornstein_uhlenbeck, Flat, -1.0, 2e-3),
     ],
     ids=["iid", "chain", "jump", "lattice", "diffusion"],
