@@ -9,12 +9,7 @@ import tensorflow as tf
 
 from ldstop_tf.runtime import Build, Compile
 from ldstop_tf.simulators.base import Simulator
-
-
-def where_rows(condition: tf.Tensor, chosen: tf.Tensor, other: tf.Tensor) -> tf.Tensor:
-    """`chosen` in the rows where `condition` holds."""
-    mask = tf.reshape(condition, [-1] + [1] * (other.shape.rank - 1))
-    return tf.ensure_shape(tf.where(mask, chosen, other), other.shape)
+from ldstop_tf.simulators.choices import where_rows
 
 
 def wide(value: tf.Tensor) -> tf.Tensor:

@@ -45,6 +45,12 @@ def pick(values: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
     return tf.gather(values, index, batch_dims=1)
 
 
+def where_rows(condition: tf.Tensor, chosen: tf.Tensor, other: tf.Tensor) -> tf.Tensor:
+    """`chosen` in the rows where `condition` holds."""
+    mask = tf.reshape(condition, [-1] + [1] * (other.shape.rank - 1))
+    return tf.ensure_shape(tf.where(mask, chosen, other), other.shape)
+
+
 def chain_move(
     state: tf.Tensor, log_prob: tf.Tensor, log_ratio: tf.Tensor, observable: tf.Tensor
 ) -> Move:

@@ -117,9 +117,8 @@ class LocalSimulator(Simulator):
     def _repeat(self) -> Any:
         def repeat(x: tf.Tensor, moves: tf.Tensor, lengths: tf.Tensor) -> tf.Tensor:
             def step(t: tf.Tensor, x: tf.Tensor) -> Any:
-                going = tf.reshape(t < lengths, [-1] + [1] * len(self.space.shape))
                 landed = choices.pick(self.rule.neighbours(x), moves)
-                return t + 1, tf.ensure_shape(tf.where(going, landed, x), x.shape)
+                return t + 1, choices.where_rows(t < lengths, landed, x)
 
             return tf.while_loop(lambda t, x: tf.reduce_any(t < lengths), step, (0, x))[1]
 
