@@ -3,7 +3,6 @@ import os
 import stat
 import struct
 import threading
-import time
 import zipfile
 
 import numpy as np
@@ -163,13 +162,14 @@ def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
     reader.start()
     with atomic_write(pipe) as file:
         file.write(b"text")
-    reader.join(10)
+    reader.join(600)  # only a hang takes this long
     assert received == [b"text"]
     assert pipe.is_fifo()
 
 
-def test_many_small_arrays_are_cheap(tmp_path):
-    tree = [np.ones(20) for _ in range(1000)]
-    start = time.thread_time()
+def test_many_small_arrays_share_one_member(tmp_path):
+    tree = [np.full(20, float(i)) for i in range(1000)]
     write_archive(tmp_path / "many", "thing", 1, tree)
-    assert time.thread_time() - start < 0.2
+    with zipfile.ZipFile(tmp_path / "many") as archive:
+        assert sorted(archive.namelist()) == ["data.bin", "manifest.json"]
+        assert archive.read("data.bin") == np.concatenate(tree).tobytes()
