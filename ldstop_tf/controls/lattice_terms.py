@@ -30,6 +30,11 @@ def shifted_sites(shape: Sequence[int], offsets: np.ndarray) -> np.ndarray:
     return np.ravel_multi_index(tuple(places), tuple(shape), mode="wrap").astype(np.int32)
 
 
+def _looked_up(couplings: keras.Variable, index: np.ndarray) -> tf.Tensor:
+    """The couplings, counted from 1; the index 0 gives zero."""
+    return tf.gather(tf.pad(tf.convert_to_tensor(couplings), [[1, 0]]), index)
+
+
 class Pairs(keras.Layer):
     """Σ h_i s_i + Σ J_ij s_i s_j, over pairs up to `reach` apart along each axis."""
 
@@ -60,7 +65,7 @@ class Pairs(keras.Layer):
         """J for the given pairs of sites; 0 where they are not coupled."""
         matches = self.partners[first] == second[..., None]
         index = ((self.classes[first] + 1) * matches).sum(axis=-1)
-        return tf.gather(tf.pad(tf.convert_to_tensor(self.couplings), [[1, 0]]), index)
+        return _looked_up(self.couplings, index)
 
     def _mean_field(self) -> Differences:
         """`s -> Σ_j J_ij s_j`."""
@@ -68,7 +73,7 @@ class Pairs(keras.Layer):
         if self.dense:
             index = np.zeros((sites, sites), np.int32)
             np.put_along_axis(index, self.partners, self.classes + 1, axis=1)
-            matrix = tf.gather(tf.pad(tf.convert_to_tensor(self.couplings), [[1, 0]]), index)
+            matrix = _looked_up(self.couplings, index)
             return lambda s: tf.matmul(s, matrix)
         couplings = tf.gather(self.couplings, self.classes.T)
         return lambda s: sum(
@@ -116,15 +121,12 @@ class Triples(keras.Layer):
         self.footprint = space.size * (space.size + 8)
         self.built = True
 
-    def _between(self, index: np.ndarray) -> tf.Tensor:
-        return tf.gather(tf.pad(tf.convert_to_tensor(self.couplings), [[1, 0]]), index)
-
     def call(self, s: tf.Tensor) -> tf.Tensor:
         pairs = s * _columns(s, self.partner)
-        return tf.reduce_sum(tf.matmul(pairs, self._between(self.index)) * s, axis=1)
+        return tf.reduce_sum(tf.matmul(pairs, _looked_up(self.couplings, self.index)) * s, axis=1)
 
     def differences(self, flips: np.ndarray) -> Differences:
-        matrix, before = self._between(self.index), np.argsort(self.partner)
+        matrix, before = _looked_up(self.couplings, self.index), np.argsort(self.partner)
         first, paired = flips[:, 0], flips[:, 1] >= 0
         second = np.where(paired, flips[:, 1], first)
         # Each entry: one index a move, and the moves to which it applies.
@@ -136,7 +138,7 @@ class Triples(keras.Layer):
         changed = [(pair, on) for pair, on in changed if on.any()]
         shared = [
             [
-                (4 * self._between(self.index[pair, site] * (on & also)), site)
+                (4 * _looked_up(self.couplings, self.index[pair, site] * (on & also)), site)
                 for site, also in sites
             ]
             for pair, on in changed

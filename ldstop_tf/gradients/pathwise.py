@@ -22,7 +22,7 @@ _LONGER_CHUNKS = 4  # than the simulator's, since a whole path has a use for all
 class Pathwise(Gradient):
     """Differentiates the loss through the simulation, with the noise held fixed.
 
-    The paper's choice for diffusions and continuous IID laws. It stores every state of a path.
+    The paper's choice for diffusions and continuous IID laws. It stores a path's states and noise.
     """
 
     recomputes: ClassVar[bool] = False
@@ -50,7 +50,8 @@ class _PathwiseMethod(StochasticMethod):
         return "pathwise", lambda compiled: _Sweeps(self.simulator, steps, compiled).stored
 
     def _stored_numbers(self, steps: int) -> int:
-        return (steps + 4 * _LONGER_CHUNKS * self.simulator.chunk) * self.simulator.space.size
+        width = self.simulator.space.size + self.simulator.noise_size
+        return (steps + 2 * _LONGER_CHUNKS * self.simulator.chunk) * width
 
 
 class _AdjointMethod(StochasticMethod):
@@ -63,7 +64,7 @@ class _AdjointMethod(StochasticMethod):
 
 
 class _Sweeps:
-    """Forward and backward passes over chunks of steps. Noise is drawn again, not stored."""
+    """Forward and backward passes over chunks of steps."""
 
     def __init__(self, simulator: Simulator, steps: int, compiled: Compile) -> None:
         self.simulator, self.steps = simulator, steps
@@ -107,30 +108,30 @@ class _Sweeps:
 
         return tuple(tf.while_loop(lambda t, *_: t >= 0, step, (steps - 1, *carried))[1:])
 
-    def _inputs(self, index: tf.Tensor, batch: int) -> tuple[tf.Tensor, ...]:
-        noise = self.simulator.noise(self.seed + tf.stack([0, index]), self.chunk, batch)
-        return noise, tf.minimum(self.chunk, self.steps - index * self.chunk), self.weights, self.k
+    def _noise(self, index: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        return self.simulator.noise(self.seed + tf.stack([0, index]), self.chunk, x.shape[0])
 
-    def _advance(self, x: tf.Tensor, first: Any, count: int, span: int, keep_all: bool) -> Any:
+    def _shared(self, index: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        return tf.minimum(self.chunk, self.steps - index * self.chunk), self.weights, self.k
+
+    def _advance(self, x: tf.Tensor, first: Any, count: int, span: int) -> Any:
         """Over `count` chunks from `first`: the end, the sums, and a state every `span` chunks."""
-        shape = [self.chunk, *x.shape] if keep_all else x.shape
         kept = tf.TensorArray(
-            x.dtype, -(-count // span), element_shape=shape, clear_after_read=False
+            x.dtype, -(-count // span), element_shape=x.shape, clear_after_read=False
         )
         end = tf.minimum(first + count, self.chunks)
 
-        def chunk(index: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: tf.Tensor) -> Any:
-            x, more, states = self.forward(x, *self._inputs(index, x.shape[0]))
-            return index + 1, x, sums + more, states
+        def chunk(index: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Any:
+            x, more, _ = self.forward(x, self._noise(index, x), *self._shared(index))
+            return index + 1, x, sums + more
 
         def group(place: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, kept: tf.TensorArray) -> Any:
             start = first + place * span
             stop = tf.minimum(start + span, end)
-            carried = (start, x, sums, tf.zeros([self.chunk, *x.shape], x.dtype))
-            _, later, sums, states = tf.while_loop(
-                lambda i, *_: i < stop, chunk, carried, parallel_iterations=1
+            _, later, sums = tf.while_loop(
+                lambda i, *_: i < stop, chunk, (start, x, sums), parallel_iterations=1
             )
-            return place + 1, later, sums, kept.write(place, states if keep_all else x)
+            return place + 1, later, sums, kept.write(place, x)
 
         carried = (0, x, tf.zeros([4, x.shape[0]], tf.float64), kept)
         return tf.while_loop(
@@ -157,12 +158,27 @@ class _Sweeps:
 
     def stored(self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
         self.seed, self.weights, self.k = seed, weights, k
-        groups, end, sums, kept = self._advance(x, 0, self.chunks, 1, keep_all=True)
+        example = self.simulator.noise(seed, 1, x.shape[0])
+        states, noises = (
+            tf.TensorArray(part.dtype, self.chunks, element_shape=[self.chunk, *part.shape])
+            for part in (x, example[0])
+        )
+
+        def chunk(index: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: Any, noises: Any) -> Any:
+            noise = self._noise(index, x)
+            x, more, path = self.forward(x, noise, *self._shared(index))
+            return index + 1, x, sums + more, states.write(index, path), noises.write(index, noise)
+
+        first = (0, x, tf.zeros([4, x.shape[0]], tf.float64), states, noises)
+        chunks, end, sums, states, noises = tf.while_loop(
+            lambda index, *_: index < self.chunks, chunk, first, parallel_iterations=1
+        )
 
         def through(index: tf.Tensor, carried: Any) -> Any:
-            return self.backward(carried, kept.read(index), *self._inputs(index, x.shape[0]))
+            path = states.read(index), noises.read(index)
+            return self.backward(carried, *path, *self._shared(index))
 
-        carried = self._reverse(groups, (tf.zeros_like(x), tf.zeros_like(weights)), through)
+        carried = self._reverse(chunks, (tf.zeros_like(x), tf.zeros_like(weights)), through)
         return self._results(end, sums, carried[1])
 
     def checkpointed(self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
@@ -173,10 +189,10 @@ class _Sweeps:
         def solve(x: tf.Tensor, first: Any, level: int, carried: Any) -> Any:
             """Backward through radix^level chunks from the state at their start."""
             if level == 0:
-                inputs = self._inputs(first, x.shape[0])
+                inputs = self._noise(first, x), *self._shared(first)
                 return None, None, self.backward(carried, self.forward(x, *inputs)[2], *inputs)
             span = radix ** (level - 1)
-            groups, end, sums, kept = self._advance(x, first, radix * span, span, keep_all=False)
+            groups, end, sums, kept = self._advance(x, first, radix * span, span)
 
             def through(place: tf.Tensor, carried: Any) -> Any:
                 return solve(kept.read(place), first + place * span, level - 1, carried)[2]

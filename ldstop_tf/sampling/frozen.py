@@ -25,7 +25,7 @@ _FEW_EFFECTIVE = (
 _LEAST_ROUNDS, _MOST_ROUNDS, _MOST_ROUNDS_ASKED = 2, 32, 4096
 _USUAL_WORK, _PATH_WORK = 2e8, 2e9  # steps times footprint
 _PATH_STRIDES = 8, 32  # the least and the most in one round
-_NOTABLE_GAP = 5e-4  # of the rate
+_LEAST_GAP_FOR_PATHS = 5e-4  # of the rate
 _LEAST_EFFECTIVE_SHARE = 0.02
 
 
@@ -70,18 +70,18 @@ def measure(
         halves = [halves[1], route.run(wanted // 2)] if retries else halves
     sums = _add(*halves)
     point = route.point(sums)
-    limited = k != 0 and point.gap > _NOTABLE_GAP * point.scale
+    limited = k != 0 and point.gap > _LEAST_GAP_FOR_PATHS * point.scale
     if limited and isinstance(route, _Snapshots) and not simulator.independent:
         # Snapshots then give a alone. They miss how fast the residual of Λ averages out.
-        point = _extended(route, sums, wanted, usual, tolerance)
+        point = _extended(route, sums, wanted, usual, tolerance, insist=False)
         paths = _Paths(walkers, weights, k, first)
 
         def aim(whole: Point) -> float:
             return max(tolerance(point), 0.0 if insist else whole.gap / 20)
 
-        point = _with_scgf_of(point, _extended(paths, paths.run(1), 1, most, aim))
+        point = _with_scgf_of(point, _extended(paths, paths.run(1), 1, most, aim, insist))
     else:
-        point = _extended(route, sums, wanted, most, tolerance)
+        point = _extended(route, sums, wanted, most, tolerance, insist)
     changes: dict[str, Any] = {"a_spread": np.sqrt(first.variance(first.a))}
     if not steady:
         changes |= {"status": UNCONVERGED, "reason": NOT_MIXED}
@@ -89,13 +89,18 @@ def measure(
 
 
 def _extended(
-    route: "_Snapshots | _Paths", sums: Sums, rounds: int, most: int, tolerance: Tolerance
+    route: "_Snapshots | _Paths",
+    sums: Sums,
+    rounds: int,
+    most: int,
+    tolerance: Tolerance,
+    insist: bool,
 ) -> Point:
     """Add rounds to `sums` until the error is within `tolerance`, up to `most` in all."""
     point = route.point(sums)
     while rounds < most and point.scgf_err > tolerance(point) > 0:
         needed = rounds * (point.scgf_err / tolerance(point)) ** 2
-        if most == _MOST_ROUNDS_ASKED and needed > 8 * most:  # hopeless, and long
+        if insist and needed > 8 * most:  # hopeless, and long
             break
         more = int(min(1.2 * needed + 1, 8 * rounds, most)) - rounds
         sums, rounds = _add(sums, route.run(more)), rounds + more

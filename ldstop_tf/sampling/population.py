@@ -12,7 +12,7 @@ from ldstop_tf.sampling.walkers import Walkers
 
 _INTERVAL_VARIANCE = 0.25  # of the log weights between resamplings
 _LEAST_LAG, _MOST_LAG, _SHORTEST = 6, 24, 16  # in strides
-_NOTABLE_GAP = 3e-4  # of the rate
+_LEAST_GAP_FOR_LONG_LAG = 3e-4  # of the rate
 _LEAST_ESS = 8.0
 _TOO_SMALL = (
     "The populations are too small to trust: {}. Give `refine` more `walkers`, or fit a richer "
@@ -32,7 +32,9 @@ class Populations:
             step_time = walkers.simulator.step_time
         self.step_time, self.stride = step_time, max(start.stride, 1)
         # What a limited control misses may relax far more slowly than the stride shows.
-        limited = start.gap > _NOTABLE_GAP * start.scale and not walkers.simulator.independent
+        limited = (
+            start.gap > _LEAST_GAP_FOR_LONG_LAG * start.scale and not walkers.simulator.independent
+        )
         affordable = most_steps / (4 * self.stride) if limited else 0.0
         self.lag = float(np.clip(affordable, _LEAST_LAG, _MOST_LAG))
         self._set_interval(max(1, self.stride // 4))

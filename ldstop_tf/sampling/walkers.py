@@ -1,6 +1,5 @@
 """A pool of walkers that is carried through the sweep, and learns how long it takes to mix."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,9 +101,9 @@ class Walkers:
         """Whether the stride can grow no further."""
         return self.stride >= (self._fixed_stride or self._longest)
 
-    @functools.cached_property
+    @property
     def _step_footprint(self) -> int:
-        noise = self.simulator.noise(np.zeros(2, np.int32), 1, 1).shape[-1] * self.simulator.chunk
+        noise = self.simulator.noise_size * self.simulator.chunk
         return self.simulator.footprint + 3 * noise + SNAPSHOTS * self.simulator.space.size
 
     def local(self, rows: np.ndarray, weights: np.ndarray, k: float) -> Arrays:

@@ -1,5 +1,6 @@
 """The one interface through which training sees every kind of process."""
 
+import functools
 import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -147,6 +148,11 @@ class Simulator:
     def noise(self, seed: tf.Tensor, steps: Any, batch: Any) -> tf.Tensor:
         """`[steps, batch, ...]`: all the randomness of that many steps."""
         raise NotImplementedError
+
+    @functools.cached_property
+    def noise_size(self) -> int:
+        """How many random numbers one walker takes at a step."""
+        return self.noise(np.zeros(2, np.int32), 1, 1).shape[-1]
 
     def at(self, k: tf.Tensor) -> Controlled:
         """The controlled process, with the weights that the control now holds."""
