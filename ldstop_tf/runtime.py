@@ -75,18 +75,20 @@ class Kernel:
         self._proven = False
         self.traces = 0
 
-    def __call__(self, rows: np.ndarray, seed: Any, *shared: Any) -> tuple[Arrays, Arrays]:
+    def __call__(self, rows: np.ndarray | Arrays, seed: Any, *shared: Any) -> tuple[Arrays, Arrays]:
         """The last chunk is filled up with copies, which count in the sums but are not returned."""
-        count, width = len(rows), self._size * self.runtime.replicas
+        count, width = len(tf.nest.flatten(rows)[0]), self._size * self.runtime.replicas
         random = np.random.default_rng(seed)
         constants = [tf.constant(np.asarray(value)) for value in shared]
         seeds = random.integers(
             2**31 - 1, size=(-(-count // width), self.runtime.replicas, 2), dtype=np.int32
         )
-        calls = [
-            (tf.constant(rows[(np.arange(width) + place * width) % count]), tf.constant(pairs))
-            for place, pairs in enumerate(seeds)
-        ]
+
+        def chunk(place: int) -> Any:
+            chosen = (np.arange(width) + place * width) % count
+            return tf.nest.map_structure(lambda part: tf.constant(part[chosen]), rows)
+
+        calls = [(chunk(place), tf.constant(pairs)) for place, pairs in enumerate(seeds)]
         by_row, sums = zip(*self._run([(*call, *constants) for call in calls]), strict=True)
         return (
             {name: np.concatenate([p[name].numpy() for p in by_row])[:count] for name in by_row[0]},
@@ -131,7 +133,9 @@ class Kernel:
         def on_replica(rows: Any, seeds: tf.Tensor, *shared: tf.Tensor) -> Any:
             context = tf.distribute.get_replica_context()
             place = context.replica_id_in_sync_group
-            own = tf.reshape(rows, [-1, size, *rows.shape[1:]])[place]
+            own = tf.nest.map_structure(
+                lambda part: tf.reshape(part, [-1, size, *part.shape[1:]])[place], rows
+            )
             return function(own, seeds[place], *shared)
 
         def distributed(*arguments: Any) -> Any:

@@ -85,3 +85,13 @@ def test_an_exact_control_is_left_as_it_is():
     refined = trainer.refine(result, verbose=0)
     np.testing.assert_array_equal(refined.scgf, result.scgf)
     assert not refined.gap.any()
+
+
+@pytest.mark.slow
+def test_walkers_that_need_far_more_jumps_are_run_to_the_end():
+    rates = np.array([[0, 1, 0, 0], [1, 0, 0.02, 0], [0, 1, 0, 300], [0, 0, 300, 0]])
+    f, k = np.array([0, 1, 2, 2.0]), 0.2
+    exact = np.linalg.eigvals(rates + np.diag(k * f - rates.sum(axis=1))).real.max()
+    trainer = ld.LDSTOPTrainer(ld.JumpProcess(rates), ld.Observable(f), Flat(), seed=0)
+    refined = trainer.refine(trainer.fit(k, verbose=0), horizon=200, verbose=0)
+    assert abs(refined.scgf - exact) < 4 * refined.scgf_err < 0.05 * exact

@@ -112,9 +112,10 @@ def jacobians(simulator: Simulator) -> Build:
 
 
 def timed_run(simulator: Simulator) -> Build:
-    """Moves every walker for the same time, and sums its log weight and its observable.
+    """Moves each walker for the time that it has `"left"`, up to `most_steps`.
 
-    The mean of e^(log weight) grows as e^(λt), whatever the control.
+    It sums the log weight and the observable. The mean of e^(log weight) grows as e^(λt), whatever
+    the control.
     """
     slack = 0.0 if simulator.space.continuous_time else 1e-3  # rounding in the sum of equal steps
 
@@ -149,14 +150,13 @@ def timed_run(simulator: Simulator) -> Build:
                 )[1:]
 
         def run(
-            x: tf.Tensor,
+            rows: dict[str, tf.Tensor],
             seed: tf.Tensor,
             weights: tf.Tensor,
             k: tf.Tensor,
-            time: tf.Tensor,
             most_steps: tf.Tensor,
         ) -> Any:
-            batch, chunk = x.shape[0], simulator.chunk
+            batch, chunk = rows["left"].shape[0], simulator.chunk
 
             def leg(done: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Any:
                 noise = simulator.noise(seed + tf.stack([0, done]), chunk, batch)
@@ -165,12 +165,11 @@ def timed_run(simulator: Simulator) -> Build:
             _, x, sums = tf.while_loop(
                 lambda done, x, sums: (done < most_steps) & tf.reduce_any(sums[0] > 0),
                 leg,
-                (0, x, tf.pad(tf.fill([1, batch], time), [[0, 3], [0, 0]])),
+                (0, rows["states"], tf.pad(rows["left"][None], [[0, 3], [0, 0]])),
                 parallel_iterations=1,
             )
-            log_weight = tf.where(sums[0] > 0, wide(float("nan")), sums[1])
-            observed = {"observable": sums[2], "realised": sums[3]}
-            return {"states": x, "log_weight": log_weight, **observed}, {}
+            names = ("left", "log_weight", "observable", "realised")
+            return {"states": x, **dict(zip(names, tf.unstack(sums), strict=True))}, {}
 
         return run
 

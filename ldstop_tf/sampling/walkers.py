@@ -12,6 +12,7 @@ from ldstop_tf.simulators.base import Simulator
 SNAPSHOTS = 8
 LEAST_WALKERS = 64
 _LONGEST_STRIDE, _LONGEST_COSTLY_STRIDE, _COSTLY = 2**14, 2**12, 100  # the last is a footprint
+_LATE_WALKERS = 64  # in one batch
 _TRAP_DEPTH = 8.0  # in the log weight over one sample
 _NOTABLE_POTENTIAL, _MOST_SWEEPS_UNSEEN = 0.2, 16
 _AIM, _MOST_CORRELATION = 0.45, 0.7  # between successive snapshots
@@ -122,12 +123,24 @@ class Walkers:
 
     def run_for(self, time: float, steps: float, weights: np.ndarray, k: float) -> Arrays:
         """Advance by `time`, about `steps` steps. Gives `"log_weight"` and `"observable"`."""
-        simulator = self.simulator
-        footprint = self._step_footprint + simulator.local_footprint
-        kernel = self.runtime.kernel("timed", kernels.timed_run(simulator), self.count, footprint)
-        most_steps = np.int32(min(1000 * steps + 10_000, 2**30))
-        sums = kernel(self.states, self.next_seed(), weights, k, time, most_steps)[0]
+        footprint = self._step_footprint + self.simulator.local_footprint
+        build = kernels.timed_run(self.simulator)
+
+        def advance(rows: Arrays, size: int, most_steps: float) -> Arrays:
+            kernel = self.runtime.kernel("timed", build, size, footprint)
+            return kernel(rows, self.next_seed(), weights, k, np.int32(min(most_steps, 2**30)))[0]
+
+        rows = {"states": self.states, "left": np.full(self.count, time, float)}
+        sums = advance(rows, self.count, 4 * steps + 64)
+        # Where rates differ widely a few walkers need far more jumps, and all would wait for them.
+        late = np.flatnonzero(sums["left"] > 0)
+        if late.size:
+            rows = {name: sums[name][late] for name in rows}
+            rest = advance(rows, _LATE_WALKERS, 1000 * steps + 10_000)
+            for name, values in rest.items():
+                sums[name][late] = values if name in rows else sums[name][late] + values
         self.states = sums.pop("states")
+        sums["log_weight"][sums.pop("left") > 0] = np.nan
         return sums
 
     def sample(self, weights: np.ndarray, k: float, adapt: bool = True) -> Sample:
