@@ -5,6 +5,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy import linalg
 
 import ldstop_tf as ld
 from ldstop_tf import controls
@@ -106,3 +107,18 @@ def test_stratonovich_correction_with_varying_noise():
     observable = ld.Observable(f=lambda x: x[:, 0], g=lambda x: tf.math.rsqrt(1 + x))
     case = plain._replace(observable=observable)
     assert errors_of(case, case.fit(-0.3)).max() < 1e-3
+
+
+@slow
+def test_a_drift_that_walls_off_zero_is_not_judged_by_the_far_side():
+    k, step = -0.1, 0.01
+    x = step * np.arange(1, 6000)
+    well = ((3 / x - 1) ** 2 - 3 / x**2) / 2  # of the equivalent Schrödinger operator
+    hopping = np.full(len(x) - 1, 0.5 / step**2)
+    exact = linalg.eigvalsh_tridiagonal(k * x - well - 1 / step**2, hopping)[-1]
+    process = ld.Diffusion(lambda x: 3 / x - 1, 1.0, x0=[3.0], dt=0.01)
+    trainer = ld.LDSTOPTrainer(process, ld.Observable(lambda x: x[:, 0]), seed=0)
+    with pytest.warns(DivergenceWarning):
+        result = trainer.fit([k, 0.1], verbose=0)
+    assert list(result.status) == ["ok", "diverged"]
+    assert abs(result.scgf[0] - exact) < 1e-4

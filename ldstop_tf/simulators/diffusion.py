@@ -161,6 +161,12 @@ class DiffusionSimulator(Simulator):
         with np.errstate(all="ignore"):
             return grows_without_bound(k * f - cost * (1 + 1e-6))
 
+    def _within_walls(self, states: np.ndarray) -> np.ndarray:
+        """A drift such as 1/x keeps a coordinate on its side of 0: mirror those that are not."""
+        zeroed = tf.constant(self.start * (1 - np.eye(self.space.size)), self.space.precision)
+        walled = ~np.isfinite(self.fields.drift(zeroed).numpy()).all(axis=1)
+        return np.where(walled, np.abs(states) * np.sign(self.start), states)
+
     @functools.cached_property
     def _far_field(self) -> tuple[np.ndarray, np.ndarray] | None:
         fields, size = self.fields, self.space.size
@@ -171,7 +177,7 @@ class DiffusionSimulator(Simulator):
             return None
         rays = np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((8, size))])
         rays = np.vstack([rays, -rays]) * (fields.periods == 0) * (1 + np.abs(self.start))
-        far = self.start + 10.0 ** np.arange(10, 13)[:, None, None] * rays
+        far = self._within_walls(self.start + 10.0 ** np.arange(10, 13)[:, None, None] * rays)
         x = tf.constant(far.reshape(-1, size), self.space.precision)
         drift = fields.drift(x).numpy().astype(float)
         if fields.has_g or not np.isfinite(drift).all():
@@ -192,7 +198,7 @@ class DiffusionSimulator(Simulator):
         if self.exact_control or self.space.size > _MOST_QUADRATIC_COORDINATES:
             return None
         reach = 100.0 ** random.uniform(size=(len(states), 1)) * states.std(axis=0)
-        far = states + reach * random.standard_normal(states.shape)
+        far = self._within_walls(states + reach * random.standard_normal(states.shape))
         return np.where(periods > 0, random.uniform(size=states.shape) * periods, far)
 
 

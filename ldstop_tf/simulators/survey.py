@@ -117,15 +117,26 @@ class Survey:
         shifts = all(same(np.roll(x, 1, axis + 1), np.roll(marks, 1, axis)) for axis in axes)
         return shifts, same(both - x, -marks)
 
+    def _open_heading(self, allowed: np.ndarray) -> np.ndarray:
+        """Each walker's last leg, or zero where it has met a wall or is heading for one at 0."""
+        middle, end = self.states[-2:]
+        heading = np.where(np.abs(end - middle) > _LEGS[-1] / 8, end - middle, 0.0)
+        following = self.rule.neighbours(tf.constant(end, self.rule.precision)).numpy()
+        onward = ((following - end[:, None]) * heading[:, None] > 0).reshape(*allowed.shape, -1)
+        outward = (end * heading > 0).reshape(len(end), -1)
+        free = (onward & allowed[:, :, None]).any(axis=1) & outward
+        blocked = ((heading != 0).reshape(free.shape) & ~free).any(axis=1)
+        heading[blocked] = 0.0
+        return heading
+
     def diverges(self, k: float) -> bool:
         """Staying at x costs its escape rate, so λ is infinite if k f outgrows that."""
         rule = self.rule
         if self.bounded or not rule.timed:
             return False
-        middle, end = self.states[-2:]
-        distance = np.abs(end - middle)
-        heading = np.where(distance > _LEGS[-1] / 8, end - middle, 0.0)
+        end = self.states[-1]
         allowed = rule.weights(tf.constant(end, rule.precision)).numpy() > 0
+        heading = self._open_heading(allowed)
         gains = []
         for stretch in (1e4, 1e5, 1e6):
             x = tf.constant(end + stretch * heading, rule.precision)
