@@ -71,6 +71,7 @@ def test_lattice_potentials_keep_the_symmetries_of_the_problem(control):
         (cases.ring, lambda: controls.FourierDrift(3)),
         (cases.ring, lambda: controls.FourierPotential(3)),
         (cases.birth_and_death, controls.CountPotential),
+        (cases.birth_and_death, controls.SplinePotential),
     ],
 )
 def test_a_new_control_changes_nothing_and_its_weights_act(case, control):

@@ -93,6 +93,7 @@ CONTROLS = {
     "FourierPotential": (lambda: controls.FourierPotential(modes=3), cases.ring),
     "NeuralPotential": (lambda: controls.NeuralPotential([3], True), cases.transverse),
     "CountPotential": (lambda: controls.CountPotential(3), cases.birth_and_death),
+    "SplinePotential": (controls.SplinePotential, cases.birth_and_death),
     "PairPotential": (lambda: controls.PairPotential(2), lattice),
     "PatternPotential": (lambda: controls.PatternPotential([3]), lattice),
     "LatticePotential": (controls.LatticePotential, lattice),

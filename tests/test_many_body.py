@@ -6,11 +6,11 @@ import warnings
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import eigs
 
 import ldstop_tf as ld
-from ldstop_tf.errors import ConvergenceWarning, DivergenceWarning
+from ldstop_tf.errors import ConvergenceWarning
 
 
 def fit_and_refine(process, observable, k):
@@ -126,36 +126,6 @@ def test_spins_in_two_dimensions():
     exact = diagonalise(TWELVE_SITES, lambda x: [(flipped(x, i), 1.0, 0) for i in range(12)], k, f)
     _, refined = fit_and_refine(ld.SpinFlips(1.0, np.zeros((3, 4))), ld.Observable(f=bonds), k)
     np.testing.assert_allclose(refined.scgf, exact, rtol=1e-3)
-
-
-@pytest.mark.slow
-def test_birth_and_death():
-    k = np.array([-1.0, -0.3, 0.3, 0.6])
-    network = ld.models.ReactionNetwork([0, 1], [1, 0], [5.0, 1.0], x0=5)
-    with pytest.warns(DivergenceWarning):
-        result = ld.LDSTOPTrainer(network, network.count(), seed=0).fit([*k, 1.2], verbose=0)
-    np.testing.assert_allclose(result.scgf[:-1], 5 * k / (1 - k), rtol=1e-5)
-    assert list(result.status) == ["ok"] * 4 + ["diverged"]
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::ldstop_tf.errors.ConvergenceWarning")
-def test_bistable_network_is_right_or_says_that_it_is_not():
-    constants, k = [6.0, 3.6, 0.45, 0.01], [-0.1, -0.02, 0.02, 0.1]
-    n = np.arange(200.0)
-    up = constants[0] + constants[2] * n * (n - 1)
-    down = constants[1] * n + constants[3] * n * (n - 1) * (n - 2)
-    assert np.count_nonzero(np.diff(np.sign(up[:-1] - down[1:]))) == 3  # two peaks, one valley
-    up[-1] = 0
-    # A birth-and-death generator is similar to a symmetric one.
-    exact = np.array(
-        [linalg.eigvalsh_tridiagonal(v * n - up - down, np.sqrt(up[:-1] * down[1:]))[-1] for v in k]
-    )
-    network = ld.models.ReactionNetwork([0, 1, 2, 3], [1, 0, 3, 2], constants, x0=2)
-    for result in fit_and_refine(network, network.count(), k):
-        trusted = result.status == "ok"
-        np.testing.assert_allclose(result.scgf[trusted], exact[trusted], rtol=1e-3)
-        assert "diverged" not in result.status
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ from ldstop_tf.controls.potentials import (
     NeuralPotential,
     QuadraticPotential,
 )
+from ldstop_tf.controls.splines import SplinePotential
 from ldstop_tf.controls.tables import RateTable, TablePotential, TransitionTable
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "QuadraticPotential",
     "RateTable",
     "RationalDrift",
+    "SplinePotential",
     "TablePotential",
     "Tilted",
     "TransitionTable",

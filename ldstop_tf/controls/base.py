@@ -61,6 +61,8 @@ class Control(keras.Model):
     tolerated_gap: float = 1e-3
     # Numbers held while one state is evaluated, beyond the weights; it sizes chunks.
     footprint: int = 64
+    # Whether it can match any values on the sampled states, and still be wrong beside them.
+    interpolates: bool = False
     space: Space
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:

@@ -172,6 +172,8 @@ class SampledNewton(Method):
             return parts
         local = self.walkers.local(tails, weights, k)
         allowed = _TAIL_RESIDUAL**2 * sample.variance(sample.scgf)
+        if self.control.interpolates:  # an exact sample then says nothing about the tails
+            allowed += k**2 * sample.variance(sample.a)
         # No one state can count for much, however singular the process is there.
         excess = (local["scgf"] - sample.mean(sample.scgf)) ** 2 / (allowed + 1e-300)
         usable = (excess < 1e12) & np.isfinite(local["a"])

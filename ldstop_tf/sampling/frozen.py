@@ -207,6 +207,7 @@ class _Snapshots:
         control = walkers.simulator.control
         single = any(weight.dtype != "float64" for weight in control.weights)
         self.nudge = unit * (1e-2 if single else 1e-4)
+        self.a_spread, self.draws = np.sqrt(first.variance(first.a)), 0
 
     def run(self, rounds: int) -> Sums:
         sums: Sums = {}
@@ -218,6 +219,7 @@ class _Snapshots:
     def _round(self) -> Sums:
         walkers, nudge = self.walkers, self.nudge
         sample = walkers.sample(self.weights, self.k, adapt=False)
+        self.draws += sample.scgf.size
         above, below = (
             walkers.local(sample.rows, self.weights + step * self.direction, self.k + step)[
                 "scgf"
@@ -266,12 +268,15 @@ class _Snapshots:
                 more = {"status": UNCONVERGED, "reason": _FEW_EFFECTIVE}
         elif ratio(a, time).error > ratio(sums["plain_a"], time).error:  # a poor tangent
             a = sums["plain_a"]
-        mean = ratio(scgf, time)
+        mean, typical, rate = ratio(scgf, time), ratio(a, time), ratio(k * a - scgf, time)
+        # The states that n draws miss have a probability near 1/n, and a control that interpolates
+        # may be exact on all the others.
+        unseen = self.a_spread / self.draws if simulator.control.interpolates else 0.0
         return point_from(
             k,
-            Estimate(mean.value + self.centre, mean.error),
-            ratio(a, time),
-            ratio(k * a - scgf, time),
+            Estimate(mean.value + self.centre, np.hypot(mean.error, k * unseen)),
+            Estimate(typical.value, np.hypot(typical.error, unseen)),
+            Estimate(rate.value, np.hypot(rate.error, k * unseen)),
             curvature=curvature.value,
             curvature_err=curvature.error,
             local_variance=variance,

@@ -50,7 +50,12 @@ class LocalSimulator(Simulator):
         suggested = self._suggestion()
         if suggested is not None:
             return suggested
-        return controls.LatticePotential() if self.space.levels else controls.CountPotential()
+        if self.space.levels:
+            return controls.LatticePotential()
+        one_integer = self.space.size == 1 and not np.mod(self.survey.states, 1).any()
+        if potential and one_integer:
+            return controls.SplinePotential()
+        return controls.CountPotential()
 
     def attach(self, control: controls.Control, seed: int) -> None:
         super().attach(control, seed)

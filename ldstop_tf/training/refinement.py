@@ -37,12 +37,21 @@ class Refinement:
         size = max(abs(point.scgf), 0.1 * point.scale)
         return self.settings.tolerance(point.scgf, _USUAL_TOLERANCE * size)
 
+    def _needs_no_population(self, point: Point) -> bool:
+        """Whether the walkers would have equal weights, so that resampling adds only noise."""
+        if point.status != OK:
+            return False
+        asked_for_more = self.steps is not None or self.settings.has_tolerance
+        if self.simulator.control.interpolates and not asked_for_more:
+            # Its error bar allows for the states that no walker visits, and a population's cannot.
+            return point.gap <= 0.1 * self._tolerance(point)
+        return point.scgf_err == 0 and point.gap <= 1e-9 * point.scale
+
     def __call__(self, point: Point) -> Point:
         if not is_usable(point):
             return point
         size = self.walkers.count // self.populations
-        if point.status == OK and point.scgf_err == 0 and point.gap <= 1e-9 * point.scale:
-            # Equal weights: a population would add nothing but noise.
+        if self._needs_no_population(point):
             return point.replace(
                 bound=point.scgf, bound_err=point.scgf_err, gap=0.0, ess=float(size)
             )

@@ -218,7 +218,8 @@ class LDSTOPTrainer:
             walkers: The size of one population. The remaining bias falls with it.
             populations: How many run independently; their spread gives the errors.
             horizon: How long to measure, in the units of `fit`. Left out, until the standard
-                error is about 1.5e-4 of λ, within a limit on the work.
+                error is about 1.5e-4 of λ, within a limit on the work. A point whose control is
+                exact is then returned as it is.
             atol, rtol: Aim for another error, as in `fit`.
             callbacks: They get the hooks for the sweep and for each k.
             verbose: As in `fit`.
