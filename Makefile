@@ -7,6 +7,9 @@ WORKERS ?= 2
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
 
+# Installs skip bytecode, so without a cache every test's subprocess compiles TensorFlow again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test test-slow lint bench
 
 run: $(VENV)/.installed
