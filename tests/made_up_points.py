@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldstop_tf.results.point import Point
+from ldstop_tf.core.point import Point
 from ldstop_tf.results.result import Result
 
 

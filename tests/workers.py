@@ -29,6 +29,7 @@ import numpy as np  # noqa: E402
 from workflows import CtrlC, Power  # noqa: E402
 
 import ldstop_tf as ld  # noqa: E402
+from ldstop_tf._backend.runtime import Runtime  # noqa: E402
 
 CHAIN, K, RATE = cases.small_chain(), [-0.5, 0.5], 1.0
 NEAR = [-0.1, 0.1]  # reached with no steps between
@@ -96,7 +97,7 @@ def draws(strategy):
 
         return run
 
-    kernel = ld.runtime.Runtime(strategy, False).kernel("draws", build, 2000, 1)
+    kernel = Runtime(strategy, False).kernel("draws", build, 2000, 1)
     by_row, sums = kernel(np.arange(2000.0), 0)
     return {**by_row, **sums}
 

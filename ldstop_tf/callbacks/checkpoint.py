@@ -8,14 +8,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ldstop_tf.archive import read_archive, write_archive
-from ldstop_tf.atomic import PathLike
+from ldstop_tf._io.archive import read_archive, write_archive
+from ldstop_tf._io.atomic import PathLike
 from ldstop_tf.callbacks.base import Callback, Logs
-from ldstop_tf.errors import CheckpointError, FormatError, NewerFormatError, StorageWarning
+from ldstop_tf.core.point import OK
+from ldstop_tf.errors import (
+    CheckpointError,
+    FormatError,
+    NewerFormatError,
+    StorageWarning,
+    warn_at_caller,
+)
 from ldstop_tf.inputs import options
-from ldstop_tf.inputs.messages import warn_at_caller
 from ldstop_tf.results import storage
-from ldstop_tf.results.point import OK
 
 _KIND, _VERSION = "checkpoint", 1
 _FILE = re.compile(r"checkpoint-(\d+)\.ldstop")

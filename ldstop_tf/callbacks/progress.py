@@ -6,9 +6,9 @@ import time
 from math import nan
 
 from ldstop_tf.callbacks.base import Callback, Logs
+from ldstop_tf.core.point import DIVERGED, OK
 from ldstop_tf.errors import InputError
 from ldstop_tf.results.digits import with_error
-from ldstop_tf.results.point import DIVERGED, OK
 
 _SECONDS_BETWEEN_REDRAWS = 0.1
 _BAR_WIDTH = 16

@@ -9,10 +9,10 @@ import time
 from contextlib import ExitStack
 from numbers import Real
 
-from ldstop_tf.atomic import PathLike
+from ldstop_tf._io.atomic import PathLike
+from ldstop_tf._io.event_file import EventFile
 from ldstop_tf.callbacks.base import Callback, Logs
-from ldstop_tf.callbacks.event_file import EventFile
-from ldstop_tf.results.scaled_loss import scaled_loss
+from ldstop_tf.plotting.scaled_loss import scaled_loss
 
 _SECONDS_BETWEEN_FLUSHES = 2.0
 _REST_PER_SECOND_OF_DRAWING = 10.0
@@ -113,7 +113,7 @@ class TensorBoard(Callback):
         result = self.trainer.result
         if len(result) == self._points_drawn:
             return
-        from ldstop_tf.results.plot_estimates import panel_images
+        from ldstop_tf.plotting.estimates import panel_images
 
         started = time.monotonic()
         for name, png in panel_images(result.points).items():

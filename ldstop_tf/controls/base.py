@@ -10,10 +10,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf import calculus
+from ldstop_tf._backend import calculus
+from ldstop_tf.core.space import Space
 from ldstop_tf.errors import FunctionError, InputError, NewerFormatError
 from ldstop_tf.inputs import functions
-from ldstop_tf.space import Space
 
 serializable = keras.saving.register_keras_serializable("ldstop_tf")
 

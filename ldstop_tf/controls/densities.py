@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf import distributions
+from ldstop_tf._backend import distributions
 from ldstop_tf.controls import layers
 from ldstop_tf.controls.base import Control, serializable
 from ldstop_tf.errors import FunctionError, InputError

@@ -12,8 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.controls import layers
+from ldstop_tf.core.space import Space
 from ldstop_tf.inputs import options
-from ldstop_tf.space import Space
 
 Differences = Callable[[tf.Tensor], tf.Tensor]
 

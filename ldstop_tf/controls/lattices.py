@@ -13,9 +13,9 @@ import tensorflow as tf
 
 from ldstop_tf.controls import lattice_terms, layers
 from ldstop_tf.controls.base import Potential, serializable
+from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.space import Space
 
 MOST_FREE_PAIRS = 1200
 MOST_DENSE_SITES = 512

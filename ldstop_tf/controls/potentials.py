@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf import calculus
+from ldstop_tf._backend import calculus
 from ldstop_tf.controls import layers
 from ldstop_tf.controls.base import Potential, serializable
 from ldstop_tf.errors import InputError

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldstop_tf.errors import ConvergenceWarning, InputError
+from ldstop_tf.errors import ConvergenceWarning, InputError, warn_at_caller
 from ldstop_tf.inputs.containers import dense_numbers
-from ldstop_tf.inputs.messages import warn_at_caller
 
 # λ at one k, and why it may be wrong ("" if there is no reason to think so).
 Answer = tuple[float, str]

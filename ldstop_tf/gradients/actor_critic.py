@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.runtime import Arrays, Build, Compile, Runtime
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.gradients.base import Gradient, Method
 from ldstop_tf.gradients.score import Score, ScoreMethod, ScorePasses, discounted_sums
 from ldstop_tf.inputs import functions, options
-from ldstop_tf.results.point import Point
-from ldstop_tf.runtime import Arrays, Build, Compile, Runtime
 from ldstop_tf.sampling.kernels import wide
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators.base import Simulator
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf._numerics import statistics
+from ldstop_tf._numerics.statistics import Estimate
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.errors import InputError
-from ldstop_tf.results.point import Point
-from ldstop_tf.runtime import Runtime
-from ldstop_tf.sampling import frozen, scouts, statistics
-from ldstop_tf.sampling.statistics import Estimate
+from ldstop_tf.sampling import frozen, scouts
 from ldstop_tf.sampling.walkers import Walkers
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators.base import Simulator
 
 Logs = dict[str, float]
 _GROUPS = 128  # of walkers, whose sums are kept for the epoch average

@@ -5,17 +5,17 @@ from typing import ClassVar
 
 import numpy as np
 
+from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf._numerics import newton_steps
 from ldstop_tf.controls import TablePotential
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.errors import InputError
-from ldstop_tf.gradients import newton_steps
 from ldstop_tf.gradients.base import Gradient, Logs, Method
 from ldstop_tf.gradients.newton_table import TableNewton
-from ldstop_tf.results.point import Point
-from ldstop_tf.runtime import Runtime
 from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample, Walkers
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators.base import Simulator
 
 _WALKERS, _INDEPENDENT_WALKERS, _MOST_WALKERS = 256, 1024, 1024
 _SAMPLES_A_PARAMETER = 5

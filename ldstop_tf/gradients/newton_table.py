@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf._numerics import table
+from ldstop_tf._numerics.table import Averages, Tilt
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.gradients.base import Logs, Method
-from ldstop_tf.results.point import Point
-from ldstop_tf.runtime import Runtime
 from ldstop_tf.sampling.walkers import Walkers
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators import table
-from ldstop_tf.simulators.table import Averages, Tilt
 
 _WALKERS = 256  # kept only as starting states for the driven process
 _STALL = 8

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 import tensorflow as tf
 
+from ldstop_tf._backend.runtime import Build, Compile, Runtime
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.gradients.base import Gradient, Method
 from ldstop_tf.gradients.stochastic import StochasticMethod, chunks_of, local_at_end, tally
-from ldstop_tf.runtime import Build, Compile, Runtime
 from ldstop_tf.sampling.kernels import wide
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators.base import Simulator
 
 _MOST_CHECKPOINTS = 512  # at one level
 _LONGER_CHUNKS = 4  # than the simulator's, since a whole path has a use for all their noise

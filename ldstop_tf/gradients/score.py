@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.runtime import Build, Compile, Runtime
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.gradients.base import Gradient, Method
 from ldstop_tf.gradients.stochastic import StochasticMethod, chunks_of, local_at_end, tally
 from ldstop_tf.inputs import options
-from ldstop_tf.runtime import Build, Compile, Runtime
 from ldstop_tf.sampling.kernels import wide
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators.base import Simulator
 
 
 @dataclass(frozen=True)

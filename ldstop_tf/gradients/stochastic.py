@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.runtime import Arrays, Build, Runtime
+from ldstop_tf._numerics import statistics
+from ldstop_tf.core.dynamics import Move, Simulator
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.gradients.base import Logs, Method
 from ldstop_tf.inputs import options
-from ldstop_tf.results.point import Point
-from ldstop_tf.runtime import Arrays, Build, Runtime
-from ldstop_tf.sampling import frozen, statistics
+from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.kernels import wide
 from ldstop_tf.sampling.walkers import LEAST_WALKERS, Walkers
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators.base import Move, Simulator
 
 _TRAJECTORIES, _DRAWS = 512, 10_000
 _STRIDES, _SHORTEST, _LONGEST = 12, 50, 5000  # the horizon, where it is left out

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.rows import batch_size
 from ldstop_tf.errors import FunctionError
 
 Shape = tuple[int, ...]
@@ -17,11 +18,6 @@ def tidy(value: Any, like: tf.Tensor, shape: Sequence[int] = ()) -> tf.Tensor:
     if tensor.shape.rank == 0:
         return tf.fill([batch_size(like), *shape], tensor)
     return tf.reshape(tensor, [batch_size(like), *shape])
-
-
-def batch_size(x: tf.Tensor) -> Any:
-    """The length of the first axis: an int where it is known while tracing."""
-    return tf.shape(x)[0] if x.shape[0] is None else x.shape[0]
 
 
 def probe_batch(state: np.ndarray, dtype: str, avoid: Sequence[int] = ()) -> tf.Tensor:

@@ -1,13 +1,11 @@
 """Wording shared by the errors and warnings about input."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ldstop_tf.errors import InputWarning
+from ldstop_tf.errors import InputWarning, warn_at_caller
 
 MOST_LABELS_SHOWN = 6
 
@@ -28,11 +26,3 @@ def show_some(labels: Sequence[Any], positions: Sequence[int] | np.ndarray | Non
 def warn_of_repair(message: str) -> None:
     """Say that the input was used after a small repair."""
     warn_at_caller(message, InputWarning)
-
-
-def warn_at_caller(message: str, category: type[Warning]) -> None:
-    """Issue a warning that points at the user's line, however deep the call."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("ldstop_tf."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -7,12 +7,12 @@ import tensorflow as tf
 
 from ldstop_tf import controls
 from ldstop_tf.controls.particles import Pairs, headings, interleave
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.diffusion import Diffusion
-from ldstop_tf.simulators.base import Simulator
-from ldstop_tf.simulators.diffusion import DiffusionSimulator
+from ldstop_tf.processes.diffusion_dynamics import DiffusionSimulator
+from ldstop_tf.processes.observable import Observable
 
 _RANGE = 2 ** (1 / 6)  # of the repulsion
 _RARE, _NEVER = 6.0, 40.0  # energies, in units of the temperature D

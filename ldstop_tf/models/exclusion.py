@@ -7,8 +7,8 @@ import tensorflow as tf
 
 from ldstop_tf.errors import InputError, ReducibleError
 from ldstop_tf.inputs import options
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.local import SpinFlips
+from ldstop_tf.processes.observable import Observable
 
 
 class Exclusion(SpinFlips):

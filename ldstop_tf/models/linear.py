@@ -7,8 +7,8 @@ import tensorflow as tf
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.diffusion import Diffusion
+from ldstop_tf.processes.observable import Observable
 
 
 class LinearDiffusion(Diffusion):

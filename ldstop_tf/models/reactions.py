@@ -8,8 +8,8 @@ import tensorflow as tf
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.local import LocalJumpProcess
+from ldstop_tf.processes.observable import Observable
 
 _HIGHEST_ORDER = 32
 

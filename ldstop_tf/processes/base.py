@@ -3,9 +3,9 @@
 from typing import Any
 
 from ldstop_tf.controls import Potential
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.errors import InputError
-from ldstop_tf.observable import Observable
-from ldstop_tf.simulators.base import Simulator
+from ldstop_tf.processes.observable import Observable
 
 
 class Process:

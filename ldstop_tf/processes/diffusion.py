@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf import calculus
+from ldstop_tf._backend import calculus
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
-from ldstop_tf.simulators.base import Simulator
-from ldstop_tf.simulators.diffusion import DiffusionSimulator
-from ldstop_tf.simulators.fields import Fields
+from ldstop_tf.processes.diffusion_dynamics import DiffusionSimulator
+from ldstop_tf.processes.fields import Fields
+from ldstop_tf.processes.observable import Observable
 
 MOST_COORDINATES = 4096  # some checks hold several d × d matrices
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ldstop_tf.distributions import parameter_fault, tfd
+from ldstop_tf._backend.distributions import parameter_fault, tfd
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.errors import InputError
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
-from ldstop_tf.simulators.base import Simulator
-from ldstop_tf.simulators.iid import IIDSimulator
+from ldstop_tf.processes.iid_dynamics import IIDSimulator
+from ldstop_tf.processes.observable import Observable
 
 
 class IID(Process):

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.inputs import markov, values
 from ldstop_tf.inputs.matrices import LabelledMatrix
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
-from ldstop_tf.simulators.base import Simulator
-from ldstop_tf.simulators.listed import ListedSimulator
+from ldstop_tf.processes.listed_dynamics import ListedSimulator
+from ldstop_tf.processes.observable import Observable
 
 
 class _Listed(Process):

@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.rows import batch_size
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
-from ldstop_tf.simulators.base import Simulator
-from ldstop_tf.simulators.local import LocalSimulator
-from ldstop_tf.simulators.rule import Rule
+from ldstop_tf.processes.local_dynamics import LocalSimulator
+from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.rule import Rule
 
 
 class _Local(Process):
@@ -100,7 +101,7 @@ class SpinFlips(LocalJumpProcess):
         rates = options.finite_array("rates", self.rates).ravel()
         if rates.size not in (1, len(self.flips)):
             raise InputError(f"`rates` has {rates.size} entries. Give one, or {len(self.flips)}.")
-        shape = [functions.batch_size(x), len(self.flips)]
+        shape = [batch_size(x), len(self.flips)]
         return tf.broadcast_to(tf.constant(rates, x.dtype), shape)
 
     def moves(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

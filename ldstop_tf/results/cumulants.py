@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ldstop_tf.results.point import OK, Point
+from ldstop_tf.core.point import OK, Point
 
 _STENCIL_SIZES = (3, 4, 6)
 _CLEARLY_SMALLER = 0.5

@@ -12,15 +12,15 @@ import numpy as np
 import tensorflow as tf
 from scipy import sparse
 
-from ldstop_tf import resolvent
-from ldstop_tf.atomic import PathLike
+from ldstop_tf._backend.tracing import traced
+from ldstop_tf._backend.unscoped import unscoped
+from ldstop_tf._io.atomic import PathLike
+from ldstop_tf._numerics import resolvent
+from ldstop_tf.core.point import Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options, values
 from ldstop_tf.results.occupation import Occupation
-from ldstop_tf.results.point import Point
 from ldstop_tf.results.program import Program, save_module
-from ldstop_tf.results.unscoped import unscoped
-from ldstop_tf.tracing import traced
 
 EXPORT_VERSION = 1
 _GRAPH = "saved_model.pb"

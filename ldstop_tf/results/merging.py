@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from ldstop_tf.core.point import DIVERGED, OK, UNCONVERGED, Point
 from ldstop_tf.errors import InputError
-from ldstop_tf.results.point import DIVERGED, OK, UNCONVERGED, Point
 
 _STATUS_ORDER = (OK, UNCONVERGED, DIVERGED)
 _ROUNDING = 1e-12

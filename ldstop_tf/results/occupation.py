@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldstop_tf.atomic import PathLike
+from ldstop_tf._io.atomic import PathLike
+from ldstop_tf._io.text import plot_text
 from ldstop_tf.errors import InputError
 from ldstop_tf.results import tables
-from ldstop_tf.results.text import plot_text
 
 if TYPE_CHECKING:
     import pandas
@@ -60,7 +60,7 @@ class Occupation:
 
     def plot(self, top: int = 20, *, path: PathLike | None = None) -> Figure:
         """Draw a bar for each of the `top` most probable states; `path` saves the figure."""
-        from ldstop_tf.results import figures
+        from ldstop_tf.plotting import figures
 
         if not isinstance(top, Integral) or top < 1:
             raise InputError(f"top is {top!r}. Give the number of states to show, at least 1.")

@@ -15,13 +15,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import tensorflow as tf
 
-from ldstop_tf.errors import InputError, StorageWarning
-from ldstop_tf.inputs.messages import warn_at_caller
-from ldstop_tf.results.unscoped import unscoped
-from ldstop_tf.tracing import traced
+from ldstop_tf._backend.tracing import traced
+from ldstop_tf._backend.unscoped import unscoped
+from ldstop_tf.errors import InputError, StorageWarning, warn_at_caller
 
 if TYPE_CHECKING:
-    from ldstop_tf.simulators.base import Simulator
+    from ldstop_tf.core.dynamics import Simulator
 
 _PYTHON_CALLS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 

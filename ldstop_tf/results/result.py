@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldstop_tf.archive import read_archive, write_archive
-from ldstop_tf.atomic import PathLike
+from ldstop_tf._io.archive import read_archive, write_archive
+from ldstop_tf._io.atomic import PathLike
+from ldstop_tf.core.point import DIVERGED, Point
 from ldstop_tf.errors import FormatError, InputError
 from ldstop_tf.results import cumulants, merging, storage, tables
 from ldstop_tf.results.interpolation import interpolate
-from ldstop_tf.results.point import DIVERGED, Point
 from ldstop_tf.results.summary import summary_table
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
+    from ldstop_tf.plotting.exact_curve import Exact
     from ldstop_tf.results.driven import Driven
-    from ldstop_tf.results.exact_curve import Exact
     from ldstop_tf.results.program import Program
 
 _KIND, _VERSION = "result", 1
@@ -204,7 +204,7 @@ class Result:
             path: A file to save to; its extension gives the format. Without it the figure
                 appears in a notebook, or at `matplotlib.pyplot.show()`.
         """
-        from ldstop_tf.results import figures, plot_estimates
+        from ldstop_tf.plotting import estimates, figures
 
         others = {} if compare is None else compare
         if not isinstance(others, Mapping) or not all(
@@ -212,8 +212,8 @@ class Result:
         ):
             raise TypeError('compare must map names to results: compare={"name": other_result}.')
         series = [(label, self.points), *((name, other.points) for name, other in others.items())]
-        with figures.drawing(plot_estimates.SIZE, path) as figure:
-            plot_estimates.draw(figure, series, exact)
+        with figures.drawing(estimates.SIZE, path) as figure:
+            estimates.draw(figure, series, exact)
         return figure
 
     def plot_convergence(
@@ -228,12 +228,12 @@ class Result:
                 epochs. By default the run's `average_last`, or else the last quarter.
             path: A file to save to, as in `plot`.
         """
-        from ldstop_tf.results import figures, plot_convergence
+        from ldstop_tf.plotting import convergence, figures
 
         if average_last is None:
             average_last = self.settings.get("average_last")
-        with figures.drawing(plot_convergence.SIZE, path) as figure:
-            plot_convergence.draw(figure, self.points, average_last)
+        with figures.drawing(convergence.SIZE, path) as figure:
+            convergence.draw(figure, self.points, average_last)
         return figure
 
     def to_csv(self, path: PathLike) -> None:

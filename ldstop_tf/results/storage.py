@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ldstop_tf.results.point import Point
+from ldstop_tf.core.point import Point
 
 
 def point_to_tree(point: Point) -> dict[str, Any]:

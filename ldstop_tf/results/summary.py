@@ -5,8 +5,8 @@ import textwrap
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from ldstop_tf.core.point import OK, Point
 from ldstop_tf.results.digits import rough, with_error
-from ldstop_tf.results.point import OK, Point
 from ldstop_tf.results.tables import Table
 
 _NOTE_WIDTH = 100

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ldstop_tf.atomic import PathLike, atomic_write
-from ldstop_tf.results.text import csv_text, html_text
+from ldstop_tf._io.atomic import PathLike, atomic_write
+from ldstop_tf._io.text import csv_text, html_text
 
 if TYPE_CHECKING:
     import pandas

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ldstop_tf.results.point import UNCONVERGED, Point
-from ldstop_tf.sampling import statistics
-from ldstop_tf.sampling.statistics import Estimate, ratio
+from ldstop_tf._numerics import statistics
+from ldstop_tf._numerics.statistics import Estimate, ratio
+from ldstop_tf.core.point import UNCONVERGED, Point
 from ldstop_tf.sampling.walkers import SNAPSHOTS, Sample, Walkers
 
 Tolerance = Callable[[Point], float]

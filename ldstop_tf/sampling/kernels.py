@@ -7,9 +7,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from ldstop_tf.runtime import Build, Compile
-from ldstop_tf.simulators.base import Simulator
-from ldstop_tf.simulators.choices import where_rows
+from ldstop_tf._backend.rows import where_rows
+from ldstop_tf._backend.runtime import Build, Compile
+from ldstop_tf.core.dynamics import Simulator
 
 
 def wide(value: tf.Tensor) -> tf.Tensor:

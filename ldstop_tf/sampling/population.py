@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from ldstop_tf.results.point import Point
+from ldstop_tf._numerics.statistics import Estimate, drifts
+from ldstop_tf.core.point import Point
 from ldstop_tf.sampling.frozen import NOT_MIXED, Tolerance, point_from
-from ldstop_tf.sampling.statistics import Estimate, drifts
 from ldstop_tf.sampling.walkers import Walkers
 
 _INTERVAL_VARIANCE = 0.25  # of the log weights between resamplings

@@ -5,7 +5,7 @@ A basin where the observable is larger sets λ(k) for k > 0, however rarely it i
 
 import numpy as np
 
-from ldstop_tf.results.point import Point
+from ldstop_tf.core.point import Point
 from ldstop_tf.sampling.walkers import Sample, Walkers
 
 OTHER_BASIN = "The process has another long-lived basin"

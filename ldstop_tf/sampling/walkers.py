@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ldstop_tf._backend.runtime import Arrays, Runtime
+from ldstop_tf._numerics import statistics
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.inputs import options
-from ldstop_tf.runtime import Arrays, Runtime
-from ldstop_tf.sampling import kernels, statistics
-from ldstop_tf.simulators.base import Simulator
+from ldstop_tf.sampling import kernels
 
 SNAPSHOTS = 8
 LEAST_WALKERS = 64

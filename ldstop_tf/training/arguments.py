@@ -9,11 +9,11 @@ import tensorflow as tf
 
 from ldstop_tf.callbacks import Checkpoint
 from ldstop_tf.controls import Control
+from ldstop_tf.core.point import Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
-from ldstop_tf.results.point import Point
+from ldstop_tf.processes.observable import Observable
 from ldstop_tf.results.result import Result
 from ldstop_tf.schedules import Grid
 

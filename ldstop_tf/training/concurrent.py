@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ldstop_tf.results.point import UNCONVERGED, Point
+from ldstop_tf.core.point import UNCONVERGED, Point
 from ldstop_tf.training import verdict
 from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.sweep import is_usable

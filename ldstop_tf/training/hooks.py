@@ -6,9 +6,9 @@ from typing import Any
 import keras
 
 from ldstop_tf.callbacks import Checkpoint, ProgressBar
+from ldstop_tf.core.point import Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.results.point import Point
 
 _STARTS_ANEW = (keras.callbacks.EarlyStopping, keras.callbacks.ReduceLROnPlateau)
 _COUNTERS = ("wait", "best", "best_epoch", "best_weights", "stopped_epoch", "cooldown_counter")

@@ -7,13 +7,13 @@ from typing import Any
 import keras
 import numpy as np
 
+from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf.controls import Control
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.errors import InputWarning
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
+from ldstop_tf.processes.observable import Observable
 from ldstop_tf.results.program import Program
-from ldstop_tf.runtime import Runtime
-from ldstop_tf.simulators.base import Simulator
 from ldstop_tf.training.updates import Updates, read_optimizer
 
 

@@ -1,12 +1,12 @@
 """Refining a result, one point at a time."""
 
-from ldstop_tf.results.point import OK, UNCONVERGED, Point
-from ldstop_tf.runtime import Runtime
+from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.point import OK, UNCONVERGED, Point
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.sampling import frozen, scouts
 from ldstop_tf.sampling.population import Populations
 from ldstop_tf.sampling.walkers import Walkers
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators.base import Simulator
 from ldstop_tf.training import verdict
 from ldstop_tf.training.sweep import is_usable
 

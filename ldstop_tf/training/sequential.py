@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
 from ldstop_tf.errors import InputError
-from ldstop_tf.results.point import DIVERGED, UNCONVERGED, Point
 from ldstop_tf.training import verdict
 from ldstop_tf.training.sweep import Progress, Sweep, is_usable, optional_point, optional_tree
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ldstop_tf.core.point import Point
 from ldstop_tf.gradients import Method
 from ldstop_tf.results import storage
-from ldstop_tf.results.point import Point
 from ldstop_tf.sampling import scouts
 from ldstop_tf.schedules import Grid
 from ldstop_tf.training import verdict

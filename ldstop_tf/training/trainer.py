@@ -8,25 +8,25 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf import gradients, schedules
+from ldstop_tf._backend import replicas
+from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf.controls import Control
 from ldstop_tf.controls.base import split_like
-from ldstop_tf.errors import InputError, InputWarning
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.settings import Settings
+from ldstop_tf.core.version import __version__
+from ldstop_tf.errors import InputError, InputWarning, warn_at_caller
 from ldstop_tf.inputs import options
-from ldstop_tf.inputs.messages import warn_at_caller
-from ldstop_tf.observable import Observable
 from ldstop_tf.processes.base import Process
+from ldstop_tf.processes.observable import Observable
 from ldstop_tf.results.result import Result
-from ldstop_tf.runtime import Runtime
-from ldstop_tf.settings import Settings
-from ldstop_tf.simulators.base import Simulator
-from ldstop_tf.training import arguments, replicas, verdict
+from ldstop_tf.training import arguments, verdict
 from ldstop_tf.training.concurrent import ConcurrentSweep
 from ldstop_tf.training.hooks import Hooks
 from ldstop_tf.training.parts import Parts
 from ldstop_tf.training.refinement import Refinement
 from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.sweep import Sweep
-from ldstop_tf.version import __version__
 
 
 class LDSTOPTrainer:

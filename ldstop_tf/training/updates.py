@@ -8,9 +8,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.tracing import traced
 from ldstop_tf.controls import Control
 from ldstop_tf.inputs import options
-from ldstop_tf.tracing import traced
 
 _USUAL_RATE = 0.05
 _NAMES = ("adadelta", "adagrad", "adam", "adamax", "adamw", "lion", "nadam", "rmsprop", "sgd")

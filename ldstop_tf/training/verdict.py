@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ldstop_tf.errors import ConvergenceWarning, DivergenceWarning
+from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
+from ldstop_tf.errors import ConvergenceWarning, DivergenceWarning, warn_at_caller
 from ldstop_tf.gradients import Method
-from ldstop_tf.inputs.messages import warn_at_caller
-from ldstop_tf.results.point import DIVERGED, UNCONVERGED, Point
 
 CHOSEN_CONTROL_GAP = 0.05  # a user's control may be limited on purpose
 _LISTED_GAP = 0.02

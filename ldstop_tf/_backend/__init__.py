@@ -1,0 +1,1 @@
+"""TensorFlow and tfp: tracing, chunks of rows, replicas, derivatives, distributions."""

@@ -1,0 +1,149 @@
+"""Running kernels: traced, in chunks of rows, across replicas, and with XLA where it works."""
+
+import functools
+import os
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf._backend.tracing import compiled, traced
+from ldstop_tf.errors import CompilationWarning, warn_at_caller
+
+WORKING_NUMBERS = 2**24  # in the arrays of one chunk of rows, on one replica
+# A step's small operations do not spread over cores, so chunks run side by side. Their sizes do not
+# depend on the number of cores, so neither does the result.
+_LEAST_SHARED_NUMBERS, _THREAD_ROWS, _MOST_THREADS = 2**17, 1000, 8
+
+Arrays = dict[str, np.ndarray]
+Compile = Callable[[Callable[..., Any]], Callable[..., Any]]
+# Given `compiled`, makes a pure function (rows, seed, *shared) -> (results by row, sums).
+Build = Callable[[Compile], Callable[..., tuple[dict[str, tf.Tensor], dict[str, tf.Tensor]]]]
+
+_COMPILER_ERRORS = (
+    tf.errors.InvalidArgumentError,
+    tf.errors.UnimplementedError,
+    tf.errors.NotFoundError,
+    tf.errors.InternalError,
+)
+
+
+class Runtime:
+    """Kernels read no variables, and every worker gets all their results.
+
+    So each worker runs the same host code on the same numbers, and stays in step.
+    """
+
+    def __init__(self, strategy: tf.distribute.Strategy | None, jit: bool) -> None:
+        self.strategy, self.jit = strategy, jit
+        self.replicas = 1 if strategy is None else strategy.num_replicas_in_sync
+        self._kernels: dict[Hashable, Kernel] = {}
+        self.uses_threads = strategy is None and not tf.config.get_visible_devices("GPU")
+
+    @functools.cached_property
+    def threads(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+
+    def kernel(self, name: Hashable, build: Build, rows: int, footprint: int) -> "Kernel":
+        """The kernel of this name for about `rows` rows, made the first time it is asked for."""
+        most = max(1, WORKING_NUMBERS // footprint)
+        chunks = -(-rows // (most * self.replicas))
+        if self.uses_threads and rows * footprint >= _LEAST_SHARED_NUMBERS and rows >= 16:
+            chunks = max(
+                chunks + chunks % 2, 2 * min(rows // (2 * _THREAD_ROWS), _MOST_THREADS // 2)
+            )
+        size = -(-rows // (chunks * self.replicas))
+        if (name, size) not in self._kernels:
+            self._kernels[name, size] = Kernel(self, build, size)
+        return self._kernels[name, size]
+
+    @property
+    def traces(self) -> int:
+        """The most times that any one kernel has been traced."""
+        return max((kernel.traces for kernel in self._kernels.values()), default=0)
+
+
+class Kernel:
+    """One traced function, applied to any number of rows in chunks of one size."""
+
+    def __init__(self, runtime: Runtime, build: Build, size: int) -> None:
+        self.runtime, self._build, self._size = runtime, build, size
+        self._function: Any = None
+        self._proven = False
+        self.traces = 0
+
+    def __call__(self, rows: np.ndarray | Arrays, seed: Any, *shared: Any) -> tuple[Arrays, Arrays]:
+        """The last chunk is filled up with copies, which count in the sums but are not returned."""
+        count, width = len(tf.nest.flatten(rows)[0]), self._size * self.runtime.replicas
+        random = np.random.default_rng(seed)
+        constants = [tf.constant(np.asarray(value)) for value in shared]
+        seeds = random.integers(
+            2**31 - 1, size=(-(-count // width), self.runtime.replicas, 2), dtype=np.int32
+        )
+
+        def chunk(place: int) -> Any:
+            chosen = (np.arange(width) + place * width) % count
+            return tf.nest.map_structure(lambda part: tf.constant(part[chosen]), rows)
+
+        calls = [(chunk(place), tf.constant(pairs)) for place, pairs in enumerate(seeds)]
+        by_row, sums = zip(*self._run([(*call, *constants) for call in calls]), strict=True)
+        return (
+            {name: np.concatenate([p[name].numpy() for p in by_row])[:count] for name in by_row[0]},
+            {name: np.sum([p[name].numpy() for p in sums], axis=0) for name in sums[0]},
+        )
+
+    def _each(self, calls: list[Any]) -> list[Any]:
+        each: Any = self.runtime.threads.map if self.runtime.uses_threads and calls[1:] else map
+        return list(each(lambda arguments: self._function(*arguments), calls))
+
+    def _run(self, calls: list[Any]) -> list[Any]:
+        if self._function is None:
+            self._function = self._trace(self.runtime.jit, calls[0])
+        if self._proven or not self.runtime.jit:
+            return self._each(calls)
+        try:
+            results = self._each(calls)
+        except _COMPILER_ERRORS as error:
+            self._function = self._trace(False, calls[0])
+            results = self._each(calls)
+            self.runtime.jit = False
+            cause = error.message.strip().splitlines()
+            detail = next((line for line in cause if "unsupported" in line.lower()), cause[0])
+            warn_at_caller(
+                "One of your functions would not compile with XLA, so the run goes on without it, "
+                "more slowly. Use only TensorFlow's numerical operations, or pass "
+                f"jit_compile=False to `compile`. XLA said: {detail[:300]}",
+                CompilationWarning,
+            )
+        self._proven = True
+        return results
+
+    def _trace(self, jit: bool, arguments: Any) -> Any:
+        self.traces += 1
+        function = self._build(lambda inner: compiled(inner, jit))
+        strategy: Any = self.runtime.strategy
+        size = self._size
+
+        def alone(rows: Any, seeds: tf.Tensor, *shared: tf.Tensor) -> Any:
+            return function(rows, seeds[0], *shared)
+
+        def on_replica(rows: Any, seeds: tf.Tensor, *shared: tf.Tensor) -> Any:
+            context = tf.distribute.get_replica_context()
+            place = context.replica_id_in_sync_group
+            own = tf.nest.map_structure(
+                lambda part: tf.reshape(part, [-1, size, *part.shape[1:]])[place], rows
+            )
+            return function(own, seeds[place], *shared)
+
+        def distributed(*arguments: Any) -> Any:
+            by_row, sums = strategy.run(
+                tf.autograph.experimental.do_not_convert(on_replica), arguments
+            )
+            return (
+                {name: strategy.gather(by_row[name], 0) for name in sorted(by_row)},
+                {name: strategy.reduce("SUM", sums[name], None) for name in sorted(sums)},
+            )
+
+        return traced(alone if strategy is None else distributed).get_concrete_function(*arguments)

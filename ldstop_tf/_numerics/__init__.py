@@ -1,0 +1,1 @@
+"""Linear algebra and statistics, in NumPy and SciPy."""

@@ -1,0 +1,240 @@
+"""The Doob transforms of a listed process on all its states at once, in NumPy and SciPy."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ldstop_tf._numerics import elimination, resolvent
+
+FIRST_RADIUS = 4.0
+MOST_STEPS = 2000
+_LEAST_RADIUS = 0.25
+_ROUNDING = 8 * np.finfo(float).eps
+_CLOSE, _TRUSTED = 1e-9, 1e-6  # errors in a, as shares of the range of its local value
+
+
+class Bracket(NamedTuple):
+    """Bounds on λ from a control, and the value at which further Newton steps close them."""
+
+    lower: float
+    upper: float
+    limit: float
+
+
+class Tilt(NamedTuple):
+    """The process that a potential gives at one k."""
+
+    potential: np.ndarray
+    k: float
+    entries: np.ndarray  # its probabilities or rates
+    scgf: np.ndarray
+    rounding: np.ndarray  # how closely floating point can set each local SCGF
+
+    @property
+    def top(self) -> float:
+        return float(np.max(self.scgf - self.rounding))
+
+    @property
+    def spread(self) -> float:
+        """The range of the local SCGF beyond rounding: zero at the solution."""
+        if not np.isfinite(self.scgf + self.rounding).all():
+            return np.inf
+        return max(self.top - float(np.min(self.scgf + self.rounding)), 0.0)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        allowance = 16 * self.rounding
+        return float(np.min(self.scgf - allowance)), float(np.max(self.scgf + allowance))
+
+
+class Averages(NamedTuple):
+    """Stationary properties of a `Tilt`."""
+
+    probabilities: np.ndarray
+    scgf: float
+    a: float
+    rate: float
+    a_spread: float
+    variance: float
+    poisson: Callable[[np.ndarray], np.ndarray]
+
+
+class Response(NamedTuple):
+    """How a `Tilt` changes with k."""
+
+    tangent: np.ndarray  # dV/dk
+    curvature: float  # λ''
+    doubt: float  # a bound on the error in a, as a share of the range of its local value
+
+    @property
+    def is_trusted(self) -> bool:
+        return self.doubt <= _TRUSTED
+
+
+class Table:
+    """A matrix with its observable: `on_move` is added at each move, `in_state` over time."""
+
+    def __init__(
+        self, matrix: sparse.csr_array, f: np.ndarray, g: np.ndarray, continuous_time: bool
+    ) -> None:
+        self.matrix, self.timed = matrix, continuous_time
+        self.sources = np.repeat(np.arange(len(f), dtype=np.int32), np.diff(matrix.indptr))
+        self.targets = matrix.indices
+        self.on_move = g if continuous_time else g + f[self.targets]
+        self.in_state = f if continuous_time else np.zeros_like(f)
+
+    @functools.cached_property
+    def method(self) -> resolvent.Method:
+        return resolvent.method_for(self.matrix)
+
+    def _sum(self, on_moves: np.ndarray) -> np.ndarray:
+        return np.bincount(self.sources, on_moves, len(self.in_state))
+
+    def _rates(self, entries: np.ndarray) -> sparse.csr_array:
+        leaving = np.where(self.sources == self.targets, 0.0, entries)
+        return sparse.csr_array((leaving, self.targets, self.matrix.indptr), self.matrix.shape)
+
+    @np.errstate(all="ignore")
+    def tilt(self, potential: np.ndarray, k: float) -> Tilt:
+        """Everything stays in the log domain, where V may span thousands."""
+        base, here, there = self.matrix.data, potential[self.sources], potential[self.targets]
+        factor = k * self.on_move + (there - here)
+        size = np.where(self.sources == self.targets, 0.0, np.abs(here) + np.abs(there))
+        size += np.abs(k * self.on_move)
+        if self.timed:
+            entries = base * np.exp(factor)
+            excess = base * np.expm1(factor)
+            scgf = self._sum(excess) + k * self.in_state
+            size = self._sum(entries * size + np.abs(excess)) + np.abs(k * self.in_state)
+        else:
+            logits = np.log(base) + factor
+            top = np.maximum.reduceat(logits, self.matrix.indptr[:-1])
+            entries = np.exp(logits - top[self.sources])
+            total = self._sum(entries)
+            scgf, entries = top + np.log(total), entries / total[self.sources]
+            # Near zero, the logarithm of a sum near one would lose the digits that matter.
+            excess = base * np.expm1(factor)
+            small = self._sum(np.abs(excess)) < 0.5
+            scgf = np.where(small, np.log1p(self._sum(excess)), scgf)
+            size = self._sum(entries * size) + np.where(small, self._sum(np.abs(excess)), 1.0)
+            size += np.where(small, 0.0, np.abs(top) - self._sum(entries * np.log(base)))
+        return Tilt(potential, k, entries, scgf, _ROUNDING * size)
+
+    def improve(self, tilt: Tilt, radius: float) -> tuple[Tilt, float]:
+        """A step that narrows the bracket, and the next radius for Newton's."""
+        trial, radius = self._newton(tilt, radius)
+        if self.method == "iterative" or not trial.spread > tilt.spread / 2:
+            return trial, radius
+        # Across a barrier Newton's steps are short, and inverse iteration's are not.
+        start = min(trial, tilt, key=lambda each: each.top)
+        other = self._inverse_iteration(start)
+        return (other if other.spread <= start.spread * (1 + 1e-6) else trial), radius
+
+    @np.errstate(all="ignore")
+    def _inverse_iteration(self, tilt: Tilt) -> Tilt:
+        """Noda's step: shifted by the top of the bracket, it keeps the eigenvector positive."""
+        killing = np.maximum(tilt.top - tilt.scgf, 0.0) + _ROUNDING * tilt.spread
+        lifetimes = resolvent.lifetimes(self._rates(tilt.entries), killing, self.method)
+        moved = tilt.potential + np.log(lifetimes)
+        return self.tilt(moved - moved.max(), tilt.k)
+
+    def _newton(self, tilt: Tilt, radius: float) -> tuple[Tilt, float]:
+        """One Newton step, which changes V by at most about `radius`; and the next radius."""
+        spread, rates = tilt.spread, self._rates(tilt.entries)
+        if not 0 < spread < np.inf:
+            return tilt, radius
+        while True:
+            with np.errstate(all="ignore"):
+                source = tilt.scgf - tilt.top
+                step = resolvent.solve_shifted(rates, spread / radius, source, self.method)
+            moved = tilt.potential + step
+            trial = self.tilt(moved - moved.max(), tilt.k)
+            if trial.spread <= spread * (1 + 1e-6):
+                return trial, min(2 * radius, 1e12)
+            if trial.spread <= 2 * spread:
+                return trial, max(radius / 2, _LEAST_RADIUS)
+            if radius <= _LEAST_RADIUS:
+                return (trial if trial.spread < np.inf else tilt), radius
+            radius = max(radius / 4, _LEAST_RADIUS)
+
+    def _local_a(self, tilt: Tilt, level: float = 0.0) -> np.ndarray:
+        """Less `level`, which is taken off before rounding can hide the rare moves."""
+        if self.timed:
+            return self.in_state - level + self._sum(tilt.entries * self.on_move)
+        return self._sum(tilt.entries * (self.on_move - level))
+
+    def _local_rate(self, tilt: Tilt) -> np.ndarray:
+        """The KL rate as a sum of positive terms, since k a − λ may cancel to nothing."""
+        change = tilt.potential[self.targets] - tilt.potential[self.sources]
+        log_ratio = tilt.k * self.on_move + change
+        if not self.timed:
+            log_ratio -= tilt.scgf[self.sources]
+        terms = tilt.entries * log_ratio - self.matrix.data * np.expm1(np.minimum(log_ratio, 709))
+        return self._sum(np.maximum(terms, 0.0))
+
+    @np.errstate(all="ignore")
+    def averages(self, tilt: Tilt, method: resolvent.Method | None = None) -> Averages:
+        law, poisson = resolvent.stationary(self._rates(tilt.entries), method or self.method)
+        local_a = self._local_a(tilt)
+        scgf, a, rate = (float(law @ part) for part in (tilt.scgf, local_a, self._local_rate(tilt)))
+        spread = float(np.sqrt(law @ (local_a - a) ** 2))
+        return Averages(law, scgf, a, rate, spread, float(law @ (tilt.scgf - scgf) ** 2), poisson)
+
+    def response(self, tilt: Tilt, averages: Averages) -> tuple[Averages, Response]:
+        """Also the averages, made again by elimination if a faster solver lost the rare moves."""
+        response = self._respond(tilt, averages, self.method)
+        if self.method != "elimination" and not response.doubt <= _CLOSE:
+            with contextlib.suppress(elimination.FillError):
+                careful = self.averages(tilt, "elimination")
+                return careful, self._respond(tilt, careful, "elimination")
+        return averages, response
+
+    @np.errstate(all="ignore")
+    def _respond(self, tilt: Tilt, averages: Averages, method: resolvent.Method) -> Response:
+        law, plain = averages.probabilities, self._local_a(tilt)
+        local_a = self._local_a(tilt, plain[law.argmax()])
+        tangent = averages.poisson(local_a)
+        tangent -= tangent[law.argmax()]
+        rise = tangent[self.targets] - tangent[self.sources]
+        if method == "elimination":  # only the floor under its pivots can mislead it
+            error = elimination.LEAST_PIVOT * np.abs(tangent).max()
+        else:  # for any u, a lies between the extremes of its local value plus L u
+            error = np.abs(local_a + self._sum(tilt.entries * rise) - law @ local_a).max()
+        scale = np.ptp(local_a) + 1e-4 * np.abs(plain).max()
+        curvature = self._curvature(tilt, law, local_a, tangent)
+        return Response(tangent - law @ tangent, curvature, error / scale if error else 0.0)
+
+    def _curvature(self, tilt: Tilt, law: np.ndarray, local_a: np.ndarray, u: np.ndarray) -> float:
+        """A sum of squares; multiplied out where u is so large that its differences are noise."""
+        flux, here = law[self.sources] * tilt.entries, u[self.sources]
+        rise, gain = u[self.targets] - here, self.on_move
+        if not self.timed:
+            gain = gain - law @ self._local_a(tilt)
+        terms = np.array([flux @ gain**2, 2 * flux @ (gain * rise), 0.0])
+        terms[2] = 2 * law @ ((local_a - law @ local_a) * u)
+        if _ROUNDING * flux @ here**2 > np.abs(terms).sum():
+            return float(terms.sum())
+        change = self.on_move + rise
+        if not self.timed:
+            change -= self._sum(tilt.entries * change)[self.sources]
+        return float(flux @ change**2)
+
+    def value_of(self, entries: np.ndarray, reward: np.ndarray) -> np.ndarray:
+        """The potential that a control which has none implies: its differential value."""
+        with np.errstate(all="ignore"):
+            value = resolvent.stationary(self._rates(entries), self.method).poisson(reward)
+        return np.nan_to_num(value, posinf=0.0, neginf=0.0)
+
+    def bracket(self, potential: np.ndarray, k: float) -> Bracket:
+        tilts = self.tilt(potential, k), self.tilt(np.zeros_like(potential), k)
+        tilt, radius = min(tilts, key=lambda tilt: tilt.spread), FIRST_RADIUS
+        lower, upper = tilt.bounds
+        for _ in range(MOST_STEPS):
+            if not 1e-8 * abs(tilt.top) < tilt.spread < np.inf:
+                break
+            tilt, radius = self.improve(tilt, radius)
+        return Bracket(lower, upper, tilt.top)

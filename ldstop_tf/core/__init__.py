@@ -1,0 +1,1 @@
+"""The protocols, records and policies that every other layer speaks in."""

@@ -1,0 +1,34 @@
+"""Random choices among moves, by inverse CDF on uniforms drawn beforehand."""
+
+import tensorflow as tf
+
+from ldstop_tf.core.dynamics import Move
+
+
+def chain_move(
+    state: tf.Tensor, log_prob: tf.Tensor, log_ratio: tf.Tensor, observable: tf.Tensor
+) -> Move:
+    """A step in discrete time. The direct gradient of its KL has zero mean, and is left out."""
+    zero = tf.zeros_like(observable)
+    return Move(
+        state, zero + 1, zero, tf.stop_gradient(log_ratio), zero, observable, zero, log_prob
+    )
+
+
+def jump_move(
+    state: tf.Tensor,
+    log_prob: tf.Tensor,
+    log_ratio: tf.Tensor,
+    escape: tuple[tf.Tensor, tf.Tensor],
+    observable: tuple[tf.Tensor, tf.Tensor],
+    uniform: tf.Tensor,
+) -> Move:
+    """A wait, differentiable in the escape rate, and then a jump.
+
+    `escape` is the original rate and the controlled one; `observable` is f and g.
+    """
+    original, controlled = escape
+    wait = -tf.math.log1p(-uniform) / controlled
+    kl_jump = log_ratio - (log_prob - tf.stop_gradient(log_prob))
+    f, g = observable
+    return Move(state, wait, original - controlled, kl_jump, f, g, tf.zeros_like(wait), log_prob)

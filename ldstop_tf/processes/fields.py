@@ -1,0 +1,157 @@
+"""A diffusion's drift, noise and observable, checked and in one form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf._backend import calculus
+from ldstop_tf._backend.rows import batch_size
+from ldstop_tf._backend.tracing import traced
+from ldstop_tf.errors import FunctionError, InputError
+from ldstop_tf.inputs import functions, options
+from ldstop_tf.processes.observable import Observable
+
+_PROBES = 48
+
+
+class Fields:
+    """`drift`, `noise`, `f` and `g` as functions of a batch of states."""
+
+    def __init__(
+        self, process: Any, observable: Observable, precision: str, check: bool = True
+    ) -> None:
+        self.x0, self.periods, self.precision = process.x0, process.periods, precision
+        size = len(self.x0)
+        self._batch = functions.probe_batch(self.x0, precision) if check else None
+        self.drift = self._field("drift", process.drift, (size,))
+        self.f = self._field("f", observable.f, ())
+        self.g = self._field("g", observable.g, (size,))
+        self.has_g, self.g_varies = observable.g is not None, callable(observable.g)
+        self.noise_varies = callable(process.noise)
+        read = self._varying_noise if self.noise_varies else self._constant_noise
+        self.noise = read(process.noise)
+        if self._batch is not None:
+            self.columns = self.noise(self._batch).shape[-1]
+            self._check_values()
+
+    def _field(self, name: str, given: Any, shape: tuple[int, ...]) -> calculus.Field:
+        if callable(given):
+            if self._batch is not None:
+                functions.check(f"`{name}`", given, shape, self._batch)
+            return lambda x: functions.tidy(given(x), x, shape)
+        value = options.finite_array(
+            f"`{name}`, if not a function,", 0.0 if given is None else given
+        )
+        if value.size != 1 and value.shape != shape:
+            raise InputError(
+                f"`{name}` has shape {value.shape}. For a diffusion it is a function of the "
+                f"states, or a constant of shape {shape}."
+            )
+        constant = np.broadcast_to(value.squeeze(), shape)
+        return lambda x: tf.broadcast_to(tf.constant(constant, x.dtype), [batch_size(x), *shape])
+
+    def _constant_noise(self, given: Any) -> calculus.Field:
+        value, size = options.finite_array("`noise`", given), len(self.x0)
+        if value.size == 1:
+            value = np.full(size, value.item())
+        if value.ndim > 2 or len(value) != size:
+            raise InputError(
+                f"`noise` has shape {value.shape}, and x0 has {size} coordinates. Give a number, "
+                f"shape ({size},) for a diagonal, or a matrix of shape ({size}, m)."
+            )
+        if value.shape == (size, size) and np.array_equal(value, np.diag(np.diag(value))):
+            value = np.diag(value)
+        return lambda x: tf.constant(value, x.dtype)
+
+    def _varying_noise(self, given: Callable[..., Any]) -> calculus.Field:
+        size, batch = len(self.x0), functions.probe_batch(self.x0, self.precision)
+        found, rows = functions.trace("`noise`", given, batch), batch.shape[0]
+        if isinstance(found, tuple) and found[:1] != (rows,) and found[:1] in ((), (size,)):
+            if not np.array_equal(given(batch), given(batch + 1)):
+                functions.require_shape("`noise`", found, (size, size), batch)
+            self.noise_varies = False
+            return self._constant_noise(given(batch))
+        if found[:2] == (rows, size) and len(found) == 3:
+            return lambda x: functions.tidy(given(x), x, found[1:])
+        if found not in ((rows,), (rows, 1), (rows, size)):
+            raise FunctionError(
+                f"`noise` returned shape {found} for states of shape {tuple(batch.shape)}, and "
+                f"must return shape ({rows}, {size}, m), or {(rows, size)} for a diagonal."
+            )
+        width = int(np.prod(found[1:]))
+        return lambda x: functions.tidy(given(x), x, [width, 1]) * tf.eye(size, dtype=x.dtype)
+
+    def _check_values(self) -> None:
+        for name in ("drift", "noise", "f", "g"):
+            if not np.isfinite(getattr(self, name)(self._batch)).all():
+                raise FunctionError(
+                    f"`{name}` is NaN or infinite at x0 = {self.x0}. Start inside its domain."
+                )
+            if name != "noise" or self.noise_varies:
+                functions.require_by_row(f"`{name}`", getattr(self, name), self.probes()[:22])
+        # An observable need not repeat: it is evaluated on wrapped states.
+        self.require_periodic("`drift`", self.drift)
+        self.require_periodic("`noise`", self.noise)
+        if self.g_varies:
+            self.require_differentiable("g", "Its Stratonovich correction needs the derivative.")
+
+    def probes(self) -> tf.Tensor:
+        """The same states every time, around x0 at distances from 0.01 to 100."""
+        random = np.random.RandomState(0)  # a stream that NumPy never changes
+        scales = np.logspace(-2, 2, _PROBES)[:, None] * (1 + np.abs(self.x0))
+        states = self.x0 + scales * random.standard_normal((_PROBES, len(self.x0)))
+        lengths = np.where(self.periods > 0, self.periods, 1.0)
+        wrapped = np.where(self.periods > 0, states % lengths, states)
+        return tf.constant(wrapped, self.precision)
+
+    def require_periodic(self, name: str, field: calculus.Field) -> None:
+        """Raise unless `field` repeats with the periods."""
+        if not self.periods.any():
+            return
+        x = self.probes()[:8]
+        here = np.asarray(field(x))
+        there = np.asarray(field(x + self.periods * (1 + np.arange(len(self.x0)) % 3)))
+        usable = np.isfinite(here) & np.isfinite(there)
+        size = np.abs(here[usable]).max(initial=0.0)
+        if np.abs(here - there)[usable].max(initial=0.0) > 1e-2 * size + 1e-9:
+            raise FunctionError(
+                f"{name} does not repeat with the period {self.periods[self.periods > 0][0]:g}. "
+                "Check `period`, and let periodic coordinates enter through sines and cosines."
+            )
+
+    def require_differentiable(self, name: str, reason: str) -> None:
+        """Raise if a field varies and TensorFlow sees no slope in it."""
+        field, x = getattr(self, name), self.probes()
+        values = np.asarray(field(x))
+        values = values[np.isfinite(values).reshape(len(values), -1).all(axis=1)]
+        if len(values) and np.ptp(values, axis=0).any():
+            mixture = np.random.RandomState(0).uniform(1, 2, values.shape[1:])
+
+            def slope(x: tf.Tensor) -> tf.Tensor:
+                return calculus.gradient(lambda y: field(y) * mixture, x)
+
+            if not np.any(np.nan_to_num(traced(slope)(x))):
+                raise FunctionError(
+                    f"`{name}` varies but has no derivative that TensorFlow can take. {reason} "
+                    "Write it with smooth TensorFlow operations."
+                )
+
+    def is_linear_quadratic(self) -> bool:
+        """Whether drift and g are affine, f is quadratic and the noise is constant."""
+        if self.noise_varies or self.periods.any():
+            return False
+        start = self.probes()
+        line = [start + (start[::-1] - start) * step * 0.37 for step in range(4)]
+        near = [start + (tf.roll(start, 1, 0) - start) * step * 0.37 for step in range(4)]
+        rounding = 1e3 * np.finfo(self.precision).eps
+        for field, degree in ((self.drift, 1), (self.g, 1), (self.f, 2)):
+            for points in (line, near):
+                values = np.array([field(x) for x in points], float).reshape(4, _PROBES, -1)
+                with np.errstate(invalid="ignore"):
+                    bend = np.abs(np.diff(values, degree + 1, axis=0)).max(axis=(0, 2))
+                size = np.abs(values).max(axis=(0, 2))
+                if not np.all((bend <= rounding * size) & np.isfinite(size)):
+                    return False
+        return True

@@ -1,0 +1,186 @@
+"""A local rule and its observable, checked and in one form."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf._backend.rows import pick
+from ldstop_tf.errors import FunctionError, InputError, ReducibleError
+from ldstop_tf.inputs import functions, options
+from ldstop_tf.inputs.messages import warn_of_repair
+from ldstop_tf.inputs.sums import PRINTED_ROUNDING
+from ldstop_tf.processes.observable import Observable
+
+
+class Rule:
+    """The moves of a `LocalChain` or `LocalJumpProcess`, with f and g."""
+
+    def __init__(
+        self, process: Any, observable: Observable, precision: str, check: bool = True
+    ) -> None:
+        self.process, self.precision = process, precision
+        self.x0, self.flips, self.timed = process.x0, process.flips, process.continuous_time
+        self.shape = self.x0.shape
+        self._f, self._g = observable.f, observable.g
+        self._warned = False
+        self.count = self._count_moves(check)
+        self.g_on_pairs = callable(self._g) and _takes_two(self._g)
+        if not callable(self._f):
+            self._f = options.number("For a local rule, `f`, if not a function,", self._f or 0.0)
+        if not callable(self._g):
+            self._g = self._constant_g()
+        if check:
+            self._check_observable()
+
+    def _count_moves(self, check: bool) -> int:
+        batch = functions.probe_batch(self.x0, self.precision)
+        if self.flips is not None:
+            if check and callable(self.process.rates):
+                found = functions.trace("`rates`", self.process.rates, batch)
+                if found not in ((), (len(batch), len(self.flips))):
+                    wanted = self.shape if len(self.flips) == self.x0.size else (len(self.flips),)
+                    functions.require_shape("`rates`", found, wanted, batch)
+            return len(self.flips)
+        if not check:
+            return int(np.prod(np.shape(self.process.moves(batch)[1])[1:]))
+        found = functions.trace("`moves`", self.process.moves, batch)
+        if not isinstance(found, list) or len(found) != 2:
+            raise FunctionError(
+                f"`moves` returned shape {found}. It must return a pair: the next states "
+                "[batch, m, *state] and their weights [batch, m]."
+            )
+        count = found[0][1] if len(found[0]) > 1 else 1
+        functions.require_shape(
+            "`moves`, for the next states,", found[0], (count, *self.shape), batch
+        )
+        functions.require_shape("`moves`, for the weights,", found[1], (count,), batch)
+        return count
+
+    def _constant_g(self) -> np.ndarray:
+        g = options.finite_array("`g`, if not a function,", 0.0 if self._g is None else self._g)
+        if g.size not in (1, self.count):
+            raise InputError(
+                f"`g` has shape {g.shape}, and the rule has {self.count} moves. Give one value a "
+                "move, a number, or a function g(x, y)."
+            )
+        return np.broadcast_to(g.ravel(), self.count)
+
+    def _check_observable(self) -> None:
+        batch = functions.probe_batch(self.x0, self.precision, avoid=[self.count])
+        if callable(self._f):
+            functions.check("`f`", self._f, (), batch)
+        if self.g_on_pairs:
+            functions.check("`g`", self._g, (), batch, batch)
+        elif callable(self._g):
+            found = functions.trace("`g`", self._g, batch)
+            if found != tuple(batch.shape) or self.x0.size != self.count:
+                functions.require_shape("`g`", found, (self.count,), batch)
+
+    def weights(self, x: tf.Tensor) -> tf.Tensor:
+        """`[batch, moves]`, as the user gives them."""
+        if self.flips is not None:
+            return self.process.move_rates(x)
+        return functions.tidy(self.process.moves(x)[1], x, [self.count])
+
+    def neighbours(self, x: tf.Tensor) -> tf.Tensor:
+        """`[batch, moves, *state]`. A move that is not possible stays put, where all is defined."""
+        following, weights = self.process.moves(x)
+        following = functions.tidy(following, x, [self.count, *self.shape])
+        possible = functions.tidy(weights, x, [self.count] + [1] * len(self.shape)) > 0
+        return tf.where(possible, following, x[:, None])
+
+    def land(self, x: tf.Tensor, choice: tf.Tensor) -> tf.Tensor:
+        """The state after the chosen move."""
+        if self.flips is None:
+            return pick(self.neighbours(x), choice)
+        sites = tf.gather(tf.constant(self.flips, tf.int32), choice)
+        every = tf.range(self.x0.size)
+        flipped = tf.equal(every, sites[:, :1]) | tf.equal(every, sites[:, 1:])
+        return tf.where(tf.reshape(flipped, [-1, *self.shape]), 1 - x, x)
+
+    def on_each(self, function: Callable[..., Any], *states: tf.Tensor) -> tf.Tensor:
+        """`[batch, moves]` from a function of batches, given `[batch, moves, *state]`."""
+        flat = [tf.reshape(part, [-1, *self.shape]) for part in states]
+        return tf.reshape(functions.tidy(function(*flat), flat[0]), [-1, self.count])
+
+    def f(self, x: tf.Tensor) -> tf.Tensor:
+        return functions.tidy(self._f(x) if callable(self._f) else self._f, x)
+
+    def g(self, x: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """`[batch, moves]`, and zero on moves that are not possible."""
+        if self.g_on_pairs:
+            following = self.neighbours(x)
+            g = self.on_each(self._g, x[:, None] + tf.zeros_like(following), following)
+        elif callable(self._g):
+            g = functions.tidy(self._g(x), x, [self.count])
+        else:
+            g = tf.constant(self._g, x.dtype)
+        return tf.where(weights > 0, g, tf.zeros_like(weights))
+
+    @property
+    def has_g(self) -> bool:
+        return callable(self._g) or bool(self._g.any())
+
+    def tabulate(self, states: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Next states, weights, f and g, as arrays."""
+        x = tf.constant(states, self.precision)
+        weights = self.weights(x)
+        parts = (self.neighbours(x), weights, self.f(x), self.g(x, weights))
+        return tuple(part.numpy().astype(float) for part in parts)
+
+    def require_by_row(self, states: np.ndarray) -> None:
+        """Raise if one of the user's functions mixes these reachable states with one another."""
+        x = tf.constant(states, self.precision)
+        if self.flips is None:
+            functions.require_by_row("`moves`", lambda x: (self.weights(x), self.neighbours(x)), x)
+        else:
+            functions.require_by_row("`rates`", self.weights, x)
+        functions.require_by_row("`f`", self.f, x)
+        functions.require_by_row("`g`", lambda x: self.g(x, self.weights(x)), x)
+
+    def require_valid(self, states: np.ndarray) -> None:
+        """Raise if the rule is at fault at any of these reachable states."""
+        x = tf.constant(states, self.precision)
+        weights = self.weights(x).numpy()
+
+        def first(faulty: np.ndarray) -> str:
+            return np.array2string(states[faulty.argmax()], threshold=32, max_line_width=999)
+
+        invalid = ~(weights >= 0).all(axis=1)
+        if invalid.any():
+            raise FunctionError(
+                f"The rule gives a negative or NaN weight at the state {first(invalid)}. Give "
+                "moves that cannot happen the weight 0."
+            )
+        totals = weights.sum(axis=1)
+        if not totals.all():
+            raise ReducibleError(
+                f"The rule reaches the state {first(totals == 0)}, which has no way out. Add a "
+                "move that leaves it, or forbid the moves that enter it."
+            )
+        if self.timed:
+            return
+        error = np.abs(totals - 1)
+        fault = (
+            f"at the state {first(error == error.max())} they sum to {totals[error.argmax()]:.8g}"
+        )
+        if error.max() > PRINTED_ROUNDING:
+            raise FunctionError(
+                f"A LocalChain's probabilities must sum to 1, but {fault}. Add a move that stays "
+                "put, or use LocalJumpProcess for rates."
+            )
+        if error.max() > 1e-6 and not self._warned:
+            self._warned = True
+            warn_of_repair(f"The rule's probabilities were renormalised: {fault}.")
+
+
+def _takes_two(function: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    required = [p for p in signature.parameters.values() if p.default is p.empty]
+    return len(required) != 1 or required[0].kind is required[0].VAR_POSITIONAL

@@ -1,0 +1,149 @@
+"""What a local rule's state space is like, found by walks that ignore the rates."""
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf._backend.rows import choose
+from ldstop_tf._backend.tracing import traced
+from ldstop_tf._numerics.digest import digest
+from ldstop_tf.core.dynamics import grows_without_bound
+from ldstop_tf.errors import FunctionError, ReducibleError
+from ldstop_tf.processes.rule import Rule
+
+_WALKERS = 64
+_LEGS = (1, 1, 2, 4, 8, 16, 32, 64, 128, 256, 512)
+
+
+class Survey:
+    """Each walker favours its own moves, so it heads for some extreme of the space.
+
+    Attributes:
+        states: `[legs, walkers, *state]`, further and further from x0. All can be reached.
+        levels: The values that sites take, if there are just two.
+    """
+
+    def __init__(self, rule: Rule) -> None:
+        self.rule = rule
+        self.states = self._explore()
+        values = np.unique(self.states)
+        self.levels = tuple(values.tolist()) if len(values) == 2 else ()
+        if rule.flips is not None:
+            self.levels = (0.0, 1.0)
+        self.sample = self.states[-3:, :8].reshape(-1, *rule.shape)
+        self._tables = rule.tabulate(
+            np.concatenate([rule.x0[None], self.states[3, :8], self.sample])
+        )
+        _, weights, f, g = rule.tabulate(self.states[:4, :4].reshape(-1, *rule.shape))
+        if not (np.isfinite(f).all() and np.isfinite(g).all() and np.isfinite(weights).all()):
+            raise FunctionError(
+                "A weight, `f` or `g` is NaN or infinite at a state near x0. Give every state and "
+                "every possible move a finite value."
+            )
+        rule.require_by_row(self.states[3:5, :11].reshape(-1, *rule.shape))
+
+    def _explore(self) -> np.ndarray:
+        rule = self.rule
+        random = np.random.RandomState(0)  # a stream that NumPy never changes
+        favour = np.exp(2 * random.standard_normal((_WALKERS, rule.count))).astype(rule.precision)
+
+        @traced
+        def walk(x: tf.Tensor, uniforms: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
+            def advance(step: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+                weights = rule.weights(x)
+                allowed = tf.cast(weights > 0, x.dtype)
+                sound = tf.reduce_all(weights >= 0, 1) & tf.reduce_any(weights > 0, 1)
+                moved = rule.land(x, choose(allowed * favour, uniforms[step]))
+                stay = tf.reshape(~sound, [-1] + [1] * len(rule.shape))
+                return step + 1, tf.ensure_shape(tf.where(stay, x, moved), x.shape)
+
+            return tf.while_loop(lambda step, x: step < steps, advance, (0, x))[1]
+
+        x = np.broadcast_to(rule.x0, (_WALKERS, *rule.shape)).astype(rule.precision)
+        rule.require_valid(x[:1])
+        visited = []
+        for steps in _LEGS:
+            uniforms = random.uniform(size=(_LEGS[-1], _WALKERS)).astype(rule.precision)
+            x = walk(tf.constant(x), tf.constant(uniforms), tf.constant(steps)).numpy()
+            rule.require_valid(x)
+            self._require_movement(x)
+            visited.append(x)
+        return np.array(visited, float)
+
+    def _require_movement(self, states: np.ndarray) -> None:
+        if self.rule.flips is not None:
+            return
+        following = self.rule.neighbours(tf.constant(states)).numpy()
+        stuck = (following == states[:, None]).reshape(len(states), -1).all(axis=1)
+        if stuck.any():
+            raise ReducibleError(
+                f"The rule reaches the state {states[stuck.argmax()]}, which has no way out: its "
+                "only moves stay put. Add a move that leaves it, or forbid those that enter it."
+            )
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the walks stopped finding new extremes."""
+        extent = np.abs(self.states - self.rule.x0).reshape(len(_LEGS), -1).max(axis=1)
+        return bool(self.levels) or extent[-1] <= extent[:-2].max()
+
+    @property
+    def observable_varies(self) -> bool:
+        return bool(np.ptp(self._tables[2]) > 0)
+
+    def fingerprint(self) -> dict[str, str]:
+        following, weights, f, g = self._tables
+        process = digest(self.rule.timed, self.rule.x0, following, weights)
+        return {"process": process, "observable": digest(f, g)}
+
+    def symmetries(self) -> tuple[bool, bool]:
+        """Whether process and observable are unchanged by shifts, and by swapping the levels."""
+        if not self.levels or not self.rule.shape:
+            return False, False
+        x, both = self.sample, sum(self.levels)
+        marks = np.random.RandomState(0).standard_normal(self.rule.shape)
+
+        def signature(states: np.ndarray, marks: np.ndarray) -> np.ndarray:
+            following, weights, f, g = self.rule.tabulate(states)
+            places = ((following - both / 2) * marks).reshape(*weights.shape, -1).sum(axis=2)
+            moves = weights * (2 + np.sin(places))
+            return np.array([f, moves.sum(axis=1), (moves * g).sum(axis=1)])
+
+        original = signature(x, marks)
+
+        def same(states: np.ndarray, marks: np.ndarray) -> bool:
+            scale = np.abs(original).max(axis=1, keepdims=True)
+            return bool(np.all(np.abs(signature(states, marks) - original) <= 1e-5 * scale))
+
+        axes = range(len(self.rule.shape))
+        shifts = all(same(np.roll(x, 1, axis + 1), np.roll(marks, 1, axis)) for axis in axes)
+        return shifts, same(both - x, -marks)
+
+    def _open_heading(self, allowed: np.ndarray) -> np.ndarray:
+        """Each walker's last leg, or zero where it has met a wall or is heading for one at 0."""
+        middle, end = self.states[-2:]
+        heading = np.where(np.abs(end - middle) > _LEGS[-1] / 8, end - middle, 0.0)
+        following = self.rule.neighbours(tf.constant(end, self.rule.precision)).numpy()
+        onward = ((following - end[:, None]) * heading[:, None] > 0).reshape(*allowed.shape, -1)
+        outward = (end * heading > 0).reshape(len(end), -1)
+        free = (onward & allowed[:, :, None]).any(axis=1) & outward
+        blocked = ((heading != 0).reshape(free.shape) & ~free).any(axis=1)
+        heading[blocked] = 0.0
+        return heading
+
+    def diverges(self, k: float) -> bool:
+        """Staying at x costs its escape rate, so λ is infinite if k f outgrows that."""
+        rule = self.rule
+        if self.bounded or not rule.timed:
+            return False
+        end = self.states[-1]
+        allowed = rule.weights(tf.constant(end, rule.precision)).numpy() > 0
+        heading = self._open_heading(allowed)
+        gains = []
+        for stretch in (1e4, 1e5, 1e6):
+            x = tf.constant(end + stretch * heading, rule.precision)
+            weights = rule.weights(x).numpy()
+            reachable = ((weights > 0) == allowed).all(axis=1) & (weights >= 0).all(axis=1)
+            with np.errstate(all="ignore"):
+                gain = k * rule.f(x).numpy() - weights.sum(axis=1) * (1 + 1e-6)
+            gains.append(np.where(reachable, gain, np.nan))
+        return grows_without_bound(np.array(gains))

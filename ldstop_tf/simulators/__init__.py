@@ -1,1 +1,0 @@
-"""Simulators: a process, an observable and a control together, as TensorFlow operations."""
