@@ -52,3 +52,11 @@ def lag_correlation(values: np.ndarray) -> float:
     if not variance > (1e3 * ROUNDING * np.abs(values).max()) ** 2:
         return np.nan
     return float(1 - np.mean(np.diff(values, axis=1) ** 2) / (2 * variance))
+
+
+def grows_without_bound(values: np.ndarray) -> bool:
+    """Whether, along any ray (column), values at distances ten times apart rise steadily to +∞."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        last = values[-3:]
+        steady = (last[0] > 0) & (last[1] >= 2 * last[0]) & (last[2] >= 2 * last[1])
+    return bool(steady.any())

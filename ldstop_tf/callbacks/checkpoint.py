@@ -10,8 +10,9 @@ from typing import Any
 
 from ldstop_tf._io.archive import read_archive, write_archive
 from ldstop_tf._io.atomic import PathLike
+from ldstop_tf._io.records import from_tree
 from ldstop_tf.callbacks.base import Callback, Logs
-from ldstop_tf.core.point import OK
+from ldstop_tf.core.point import OK, Point
 from ldstop_tf.errors import (
     CheckpointError,
     FormatError,
@@ -20,7 +21,6 @@ from ldstop_tf.errors import (
     warn_at_caller,
 )
 from ldstop_tf.inputs import options
-from ldstop_tf.results import storage
 
 _KIND, _VERSION = "checkpoint", 1
 _FILE = re.compile(r"checkpoint-(\d+)\.ldstop")
@@ -74,7 +74,7 @@ class Checkpoint(Callback):
     def on_k_end(self, k: float, logs: Logs | None = None) -> None:
         self._save()
 
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, object]:
         degree = self.params.get("degree")
         return {
             **self.trainer.problem,
@@ -106,7 +106,7 @@ class Checkpoint(Callback):
                 f"Checkpoint(new_directory, start_from='{self.directory}')."
             )
 
-    def _donors(self, directory: Path) -> list[Any]:
+    def _donors(self, directory: Path) -> list[Point]:
         stored = _newest(directory)[0]
         if stored is None:
             raise CheckpointError(f"start_from='{directory}' holds no checkpoint. Check the path.")
@@ -119,7 +119,7 @@ class Checkpoint(Callback):
                 f"The weights in '{directory}' are for the control {theirs}, not {ours}. Use the "
                 "same control and size of system, or leave `start_from` out."
             )
-        points = map(storage.point_from_tree, stored["sweep"]["points"])
+        points = from_tree(list[Point], stored["sweep"]["points"])
         return [point for point in points if point.status == OK]
 
     def _save(self) -> None:

@@ -11,6 +11,8 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend import calculus
+from ldstop_tf.core.dynamics import ControlTraits
+from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import FunctionError, InputError, NewerFormatError
 from ldstop_tf.inputs import functions
@@ -58,7 +60,7 @@ class Control(keras.Model):
     kinds: ClassVar[tuple[str, ...]] = ()
     linear: bool = False
     # As a default control: the estimated bias, relative to λ, past which a point is not "ok".
-    tolerated_gap: float = 1e-3
+    tolerated_gap: float = GAPS.default_control
     # Numbers held while one state is evaluated, beyond the weights; it sizes chunks.
     footprint: int = 64
     # Whether it can match any values on the sampled states, and still be wrong beside them.
@@ -128,6 +130,13 @@ class Control(keras.Model):
     def is_built_in(self) -> bool:
         """Whether all of its code is the library's."""
         return type(self).__module__.startswith("ldstop_tf.") and self._wrapped is None
+
+    @property
+    def control_traits(self) -> ControlTraits:
+        """What training needs to know about it."""
+        single = any(weight.dtype != "float64" for weight in self.weights)
+        declared = self.linear, self.interpolates, self.tolerated_gap, self.footprint
+        return ControlTraits(*declared, self.is_built_in, single)
 
     def _require_like(self, space: Space) -> None:
         for field in ("kind", "shape", "states", "transitions"):

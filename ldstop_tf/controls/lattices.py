@@ -13,6 +13,7 @@ import tensorflow as tf
 
 from ldstop_tf.controls import lattice_terms, layers
 from ldstop_tf.controls.base import Potential, serializable
+from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
@@ -26,7 +27,7 @@ MOST_SITES_WITH_WIDE_WINDOWS, MOST_CLUSTERS = 32, 400
 class _SumOfTerms(Potential):
     kinds: ClassVar[tuple[str, ...]] = ("local",)
     linear = True
-    tolerated_gap = 5e-2  # many-body controls are limited; `refine` removes the rest
+    tolerated_gap = GAPS.many_body
 
     def _make_terms(self, space: Space) -> list[Any]:
         raise NotImplementedError

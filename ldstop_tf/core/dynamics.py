@@ -1,18 +1,27 @@
-"""The one interface through which training sees every kind of process."""
+"""What a kind of process gives, and what a control is to the layers that use it."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._numerics.table import Bracket
-from ldstop_tf.controls import Control, Potential
+from ldstop_tf._backend.rows import Size
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.space import Space
-from ldstop_tf.errors import InputError
-from ldstop_tf.inputs import functions
+
+Terms = tuple[tf.Tensor, ...]  # each with one row a state
+
+
+class Local(NamedTuple):
+    """Functions of the state whose stationary means, weighted, are k a − K and a."""
+
+    scgf: tf.Tensor
+    a: tf.Tensor
+    weight: tf.Tensor  # the mean time that a step from this state takes
 
 
 class Move(NamedTuple):
@@ -26,6 +35,7 @@ class Move(NamedTuple):
     observable_jump: tf.Tensor
     martingale: tf.Tensor  # the part of the log likelihood ratio that the KL estimate leaves out
     log_prob: tf.Tensor  # of the random choice; only its gradient matters
+    local: Local | None = None  # where Λ at the old state comes from this step's own draws
 
     @property
     def kl(self) -> tf.Tensor:
@@ -36,20 +46,39 @@ class Move(NamedTuple):
         return self.observable_rate * self.time + self.observable_jump
 
 
-class Local(NamedTuple):
-    """Functions of the state whose stationary means, weighted, are k a − K and a."""
+class ControlTraits(NamedTuple):
+    """What a control declares; `Control` explains the first four."""
 
-    scgf: tf.Tensor
-    a: tf.Tensor
-    weight: tf.Tensor  # the mean time that a step from this state takes
+    linear: bool
+    interpolates: bool
+    tolerated_gap: float
+    footprint: int
+    built_in: bool
+    single_precision: bool
 
 
-class Controlled:
+class Steering(Protocol):
+    """A control as one float64 vector of weights, the `parameters` trainable ones first."""
+
+    @property
+    def parameters(self) -> int: ...
+    @property
+    def control_traits(self) -> ControlTraits: ...
+    def get_flat(self) -> np.ndarray: ...
+    def set_flat(self, flat: np.ndarray) -> None: ...
+    def holding(self, flat: tf.Tensor) -> AbstractContextManager[None]: ...
+    def adapt(self, states: np.ndarray, diffusivity: np.ndarray) -> None: ...
+    def step_scales(self) -> np.ndarray | None: ...
+
+
+class Controlled(Protocol):
     """The controlled process at one k. It lives for one trace, under `control.holding`."""
 
     def move(self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool = False) -> Move:
         """One step. Gradients flow through the new state only if `pathwise`."""
-        raise NotImplementedError
+
+    def local(self, x: tf.Tensor, terms: Terms) -> Local:
+        """The local SCGF, given `simulator.terms(x)`."""
 
     def step(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         """The next state of a walker that samples `local`."""
@@ -59,118 +88,38 @@ class Controlled:
         """One step of the driven process that users get."""
         return self.move(x, noise)
 
-    def local(self, x: tf.Tensor, terms: Any) -> Local:
-        """The local SCGF, given `simulator.terms(x)`."""
-        raise NotImplementedError
+
+@dataclass(frozen=True)
+class Traits:
+    """What a process declares about itself and its observable, so that nobody need ask its kind."""
+
+    start: np.ndarray  # one state
+    step_time: float = 1.0  # in the units of `horizon`
+    labels: Sequence[Hashable] | None = None
+    bounded: bool = False  # λ is known to be finite at every k
+    observable_varies: bool = False  # it is known to differ between states
+    whole_numbers: bool = False  # states hold nothing else
+    compiles_faster: bool = True  # XLA repays its compile time
+    calls_user_code: bool = True  # so what is traced must be captured before that code changes
+    moves: int = 1  # about how many steps change every part of the state once
+    chunk: int = 32  # the most steps whose noise is drawn at once
 
 
-class Simulator:
-    """A process and an observable, checked, and after `attach` a control.
+class Fingerprint(NamedTuple):
+    """Digests of behaviour, by which a checkpoint or a result knows its problem."""
 
-    Attributes:
-        space: The state space.
-        start: One state.
-        labels: The labels of listed states.
-        step_time: The time of one step in the units of `horizon`.
-        bounded: Whether λ is known to be finite at every k.
-        observable_varies: Whether the observable is known to differ between states.
-        independent: Whether successive states are independent.
-        compiles_faster: Whether XLA repays its compile time.
-        exact_control: Whether the control can be exact wherever λ is finite.
-        reweights: Whether weights e^Λ turn the controlled process into the driven one.
-        calls_user_code: Whether traced code calls the functions of the user's process.
-        moves: About how many steps change every part of the state once.
-        chunk: The most steps whose noise is drawn at once.
-    """
+    process: str
+    observable: str
 
-    space: Space
-    start: np.ndarray
-    control: Any
-    labels: Sequence[Any] | None = None
-    step_time: float = 1.0
-    bounded: bool = False
-    observable_varies: bool = False
-    independent: bool = False
-    compiles_faster: bool = True
-    exact_control: bool = False
-    reweights: bool = False
-    calls_user_code: bool = True
-    moves: int = 1
-    chunk: int = 32
 
-    def default_control(self, potential: bool) -> Control:
-        """A good control: for Newton's method if `potential`, else for the paper's gradients."""
-        raise NotImplementedError
+class Checks:
+    """What can go wrong with a kind of process. Override those that apply."""
 
-    def attach(self, control: Control, seed: int) -> None:
-        """Build `control` for this process, and check it."""
-        batch = functions.probe_batch(self.start, self.space.dtype)
-        control.attach(self.space, self._control_input(batch), seed)
-        self.control = control
-        if isinstance(control, Potential):
-            functions.check(f"{type(control).__name__}.call", control, (), batch)
+    blow_up = "Check that the process and the observable are finite at every reachable state."
 
-    def _control_input(self, states: tf.Tensor) -> tf.Tensor:
-        return states
-
-    @property
-    def has_local_scgf(self) -> bool:
-        """Whether `local` is constant at the best control, so that Newton's method applies."""
-        return isinstance(self.control, Potential)
-
-    @property
-    def footprint(self) -> int:
-        """About how many numbers one walker holds during a step."""
-        return self.space.size + self.control.footprint
-
-    @property
-    def local_footprint(self) -> int:
-        """The same while its local SCGF is evaluated."""
-        return self.footprint
-
-    @property
-    def jacobian_footprint(self) -> int:
-        """The same while its Jacobian is taken."""
-        return 4 * (self.local_footprint + self.control.parameters)
-
-    def first_states(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Where walkers start."""
-        return np.broadcast_to(self.start, (count, *self.start.shape)).astype(self.space.dtype)
-
-    def noise(self, seed: tf.Tensor, steps: Any, batch: Any) -> tf.Tensor:
-        """`[steps, batch, ...]`: all the randomness of that many steps."""
-        raise NotImplementedError
-
-    @functools.cached_property
-    def noise_size(self) -> int:
-        """How many random numbers one walker takes at a step."""
-        return self.noise(np.zeros(2, np.int32), 1, 1).shape[-1]
-
-    def at(self, k: tf.Tensor) -> Controlled:
-        """The controlled process, with the weights that the control now holds."""
-        raise NotImplementedError
-
-    def terms(self, x: tf.Tensor) -> Any:
-        """What `local` needs from the user's functions: tensors with one row a state."""
-        return ()
-
-    def potential(self, x: tf.Tensor) -> tf.Tensor:
-        """V, whose gradient in the weights is Newton's O."""
-        return self.control.value(x)
-
-    def views(self) -> dict[str, Any]:
-        """Ways to look at the driven process, by name: functions of `(k, x)`."""
-        return {}
-
-    def fingerprint(self) -> dict[str, str]:
-        """Digests of how the `"process"` and the `"observable"` behave."""
-        raise NotImplementedError
-
-    # Checks and diagnostics, on arrays. Each has a default for kinds where it does not apply.
-
-    def require_pathwise(self) -> None:
-        """Raise unless paths are differentiable in the control's weights."""
-        raise InputError(
+    def why_not_pathwise(self, simulator: "Simulator") -> str:
+        """Cause and remedy unless paths are differentiable in the weights, else `""`."""
+        return (
             "Pathwise and adjoint gradients need paths that vary smoothly with the weights, and "
             'this process is discrete. Use gradient="score" or "newton".'
         )
@@ -181,17 +130,21 @@ class Simulator:
     def require_stable(self, states: np.ndarray) -> None:
         """Raise if the original process cannot be simulated at these states."""
 
-    def explain_blow_up(self) -> str:
-        """Why the uncontrolled process may have left the finite numbers, with the remedy."""
-        return "Check that the process and the observable are finite at every reachable state."
+    def doubted(self, simulator: "Simulator", point: Point) -> Point:
+        """With a fault if the steps are not accurate under this point's weights."""
+        return point
 
-    def step_problem(self, weights: np.ndarray, k: float, states: np.ndarray) -> str:
-        """Cause and remedy if the time step is too coarse for this control, else `""`."""
-        return ""
+
+class Search:
+    """Where to look beyond the states that walkers visit. Override those that apply."""
+
+    def first_states(self, count: int, random: np.random.Generator) -> np.ndarray | None:
+        """Where walkers start, if not all at `traits.start`."""
+        return None
 
     def diffusivity(self, states: np.ndarray) -> np.ndarray:
-        """The mean of the diagonal of D."""
-        return np.ones(self.space.size)
+        """The mean of the diagonal of D, which is a drift control's unit."""
+        return np.ones(states[0].size)
 
     def diverges(self, k: float) -> bool:
         """Whether the far field alone shows that λ(k) is infinite."""
@@ -205,22 +158,61 @@ class Simulator:
         """As many states again, far from these typical ones, to look for other basins."""
         return None
 
-    def completed(self, point: Point) -> Point:
-        """Newton's estimate, made exact where the simulator can sum over all states."""
-        return point
 
-    def cross_checked(self, point: Point) -> Point:
-        """Any estimate, with the gap and the doubts that such sums reveal."""
-        return point
+class Dynamics(Protocol):
+    """A process and an observable, checked. `Process.make_dynamics` gives one."""
 
-    def bracket(self, weights: np.ndarray, k: float) -> Bracket | None:
-        """Bounds on λ, where states can be listed."""
-        return None
+    space: Space
+    traits: Traits
+    checks: Checks = Checks()
+    search: Search = Search()
+
+    def fingerprint(self) -> Fingerprint: ...
+
+    def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
+        """`[steps, batch, width]`: all the randomness of that many steps, from a stateless seed."""
+
+    def steer(self, control: Steering, seed: int) -> "Simulator":
+        """Build `control` for this process, or raise if it does not fit."""
 
 
-def grows_without_bound(values: np.ndarray) -> bool:
-    """Whether, along any ray (column), values at distances ten times apart rise steadily to +∞."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        last = values[-3:]
-        steady = (last[0] > 0) & (last[1] >= 2 * last[0]) & (last[2] >= 2 * last[1])
-    return bool(steady.any())
+@dataclass(frozen=True)
+class Simulator:
+    """Dynamics under a control: all that sampling, gradients and results see of a problem.
+
+    Attributes:
+        at: From k, a float64 scalar, to the process with the weights that the control now holds.
+        potential: V, whose gradient in the weights is Newton's O. None unless `local` is constant
+            at the best control.
+        terms: What `local` needs from the user's functions, which stay out of the Jacobians.
+        views: Ways to look at the driven process, by name: functions of `(k, x)`.
+        log_prob: Of a driven step, `(k, x, y, λ)`, where no view gives its law.
+        exact: Whether the control can be exact wherever λ is finite.
+        footprint: About how many numbers one walker holds during a step. It sizes chunks.
+        more_for_local, more_for_jacobian: The further ones for its Λ, and for its Jacobian.
+    """
+
+    dynamics: Dynamics
+    control: Steering
+    at: Callable[[tf.Tensor], Controlled]
+    potential: Callable[[tf.Tensor], tf.Tensor] | None
+    terms: Callable[[tf.Tensor], Terms] = lambda x: ()
+    views: Mapping[str, Callable[[tf.Tensor, tf.Tensor], Terms]] = field(default_factory=dict)
+    log_prob: Callable[..., tf.Tensor] | None = None
+    exact: bool = False
+    footprint: int = 256
+    more_for_local: int = 0
+    more_for_jacobian: int = 0
+
+    @property
+    def space(self) -> Space:
+        return self.dynamics.space
+
+    @property
+    def traits(self) -> Traits:
+        return self.dynamics.traits
+
+    @functools.cached_property
+    def noise_size(self) -> int:
+        """How many random numbers one walker takes at a step."""
+        return self.dynamics.noise(np.zeros(2, np.int32), 1, 1).shape[-1]

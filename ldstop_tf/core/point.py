@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ldstop_tf.core.faults import Fault
+
 OK, UNCONVERGED, DIVERGED = "ok", "unconverged", "diverged"
 
 
@@ -57,13 +59,20 @@ class Point:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def doubted(self, reason: str) -> Self:
-        """Marked unconverged, unless `reason` is empty or it has a fault already."""
-        return (
-            self.replace(status=UNCONVERGED, reason=reason)
-            if reason and self.status == OK
-            else self
-        )
+    def doubted(self, fault: Fault | None, *details: object) -> Self:
+        """Marked unconverged, unless `fault` is None or it has a fault already."""
+        if fault is None or self.status != OK:
+            return self
+        return self.replace(status=UNCONVERGED, reason=fault.reason(*details))
+
+    @property
+    def fault(self) -> Fault | None:
+        return Fault.of(self.reason)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether it has estimates and a control."""
+        return bool(np.isfinite(self.scgf) and np.isfinite(self.a) and self.walkers.size)
 
     @property
     def scale(self) -> float:

@@ -9,16 +9,26 @@
 | `"actor_critic"` | `ActorCritic()` | every process, with short horizons |
 """
 
-from typing import Any
-
+from ldstop_tf.core.methods import Method
 from ldstop_tf.gradients.actor_critic import ActorCritic
-from ldstop_tf.gradients.base import Gradient, Method
+from ldstop_tf.gradients.base import BaseMethod, Gradient, Job
 from ldstop_tf.gradients.newton import Newton
 from ldstop_tf.gradients.pathwise import Adjoint, Pathwise
 from ldstop_tf.gradients.score import Score
 from ldstop_tf.inputs import options
 
-__all__ = ["ActorCritic", "Adjoint", "Gradient", "Method", "Newton", "Pathwise", "Score", "get"]
+__all__ = [
+    "ActorCritic",
+    "Adjoint",
+    "BaseMethod",
+    "Gradient",
+    "Job",
+    "Method",
+    "Newton",
+    "Pathwise",
+    "Score",
+    "get",
+]
 
 _BY_NAME = {
     "newton": Newton,
@@ -29,10 +39,10 @@ _BY_NAME = {
 }
 
 
-def get(gradient: Any) -> Gradient:
+def get(gradient: object) -> Gradient:
     """The `Gradient` for a name; a `Gradient` is returned as it is."""
     if isinstance(gradient, Gradient):
         return gradient
     if isinstance(gradient, type) and issubclass(gradient, Gradient):
         return gradient()
-    return _BY_NAME[options.one_of("gradient", gradient, _BY_NAME)]()
+    return _BY_NAME[str(options.one_of("gradient", gradient, _BY_NAME))]()

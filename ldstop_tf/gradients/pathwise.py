@@ -1,18 +1,19 @@
 """Gradients through the paths themselves: with stored states, or as a checkpointed adjoint."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import tensorflow as tf
 
-from ldstop_tf._backend.runtime import Build, Compile, Runtime
-from ldstop_tf.core.dynamics import Simulator
-from ldstop_tf.core.settings import Settings
-from ldstop_tf.gradients.base import Gradient, Method
+from ldstop_tf._backend.rows import Size
+from ldstop_tf._backend.runtime import Build, Compile
+from ldstop_tf.core.dynamics import Simulator, Terms
+from ldstop_tf.core.methods import Method
+from ldstop_tf.errors import InputError
+from ldstop_tf.gradients.base import Gradient, Job
 from ldstop_tf.gradients.stochastic import StochasticMethod, chunks_of, local_at_end, tally
-from ldstop_tf.sampling.kernels import wide
+from ldstop_tf.sampling.kernels import Results, wide
 
 _MOST_CHECKPOINTS = 512  # at one level
 _LONGER_CHUNKS = 4  # than the simulator's, since a whole path has a use for all their noise
@@ -25,14 +26,12 @@ class Pathwise(Gradient):
     The paper's choice for diffusions and continuous IID laws. It stores a path's states and noise.
     """
 
-    recomputes: ClassVar[bool] = False
-
     def check(self, simulator: Simulator) -> None:
-        simulator.require_pathwise()
+        if reason := simulator.dynamics.checks.why_not_pathwise(simulator):
+            raise InputError(reason)
 
-    def bind(self, simulator: Simulator, runtime: Runtime, settings: Settings, seed: int) -> Method:
-        method = _AdjointMethod if self.recomputes else _PathwiseMethod
-        return method(simulator, runtime, settings, seed)
+    def bind(self, job: Job) -> Method:
+        return _PathwiseMethod(job)
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,8 @@ class Adjoint(Pathwise):
     It keeps a few states and simulates the rest again, which takes somewhat longer.
     """
 
-    recomputes: ClassVar[bool] = True
+    def bind(self, job: Job) -> Method:
+        return _AdjointMethod(job)
 
 
 class _PathwiseMethod(StochasticMethod):
@@ -51,7 +51,7 @@ class _PathwiseMethod(StochasticMethod):
 
     def _stored_numbers(self, steps: int) -> int:
         width = self.simulator.space.size + self.simulator.noise_size
-        return (steps + 2 * _LONGER_CHUNKS * self.simulator.chunk) * width
+        return (steps + 2 * _LONGER_CHUNKS * self.simulator.traits.chunk) * width
 
 
 class _AdjointMethod(StochasticMethod):
@@ -59,7 +59,7 @@ class _AdjointMethod(StochasticMethod):
         return "adjoint", lambda compiled: _Sweeps(self.simulator, steps, compiled).checkpointed
 
     def _stored_numbers(self, steps: int) -> int:
-        steps = 4 * (_MOST_CHECKPOINTS + _LONGER_CHUNKS * self.simulator.chunk)
+        steps = 4 * (_MOST_CHECKPOINTS + _LONGER_CHUNKS * self.simulator.traits.chunk)
         return steps * self.simulator.space.size
 
 
@@ -68,14 +68,14 @@ class _Sweeps:
 
     def __init__(self, simulator: Simulator, steps: int, compiled: Compile) -> None:
         self.simulator, self.steps = simulator, steps
-        self.chunks, self.chunk = chunks_of(steps, _LONGER_CHUNKS * simulator.chunk)
+        self.chunks, self.chunk = chunks_of(steps, _LONGER_CHUNKS * simulator.traits.chunk)
         self.forward, self.backward = compiled(self._forward), compiled(self._backward)
         self.local = compiled(lambda *arguments: local_at_end(simulator, *arguments))
 
     def _forward(
         self, x: tf.Tensor, noise: tf.Tensor, steps: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
-    ) -> Any:
-        def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: tf.TensorArray) -> Any:
+    ) -> Terms:
+        def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: tf.TensorArray) -> Terms:
             move = controlled.move(x, noise[t], pathwise=True)
             return t + 1, move.state, sums + tally(move), states.write(t, x)
 
@@ -94,8 +94,8 @@ class _Sweeps:
         steps: tf.Tensor,
         weights: tf.Tensor,
         k: tf.Tensor,
-    ) -> Any:
-        def step(t: tf.Tensor, adjoint: tf.Tensor, gradient: tf.Tensor) -> Any:
+    ) -> Terms:
+        def step(t: tf.Tensor, adjoint: tf.Tensor, gradient: tf.Tensor) -> Terms:
             x = states[t]
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch([x, weights])
@@ -109,23 +109,25 @@ class _Sweeps:
         return tuple(tf.while_loop(lambda t, *_: t >= 0, step, (steps - 1, *carried))[1:])
 
     def _noise(self, index: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        return self.simulator.noise(self.seed + tf.stack([0, index]), self.chunk, x.shape[0])
+        return self.simulator.dynamics.noise(
+            self.seed + tf.stack([0, index]), self.chunk, x.shape[0]
+        )
 
     def _shared(self, index: tf.Tensor) -> tuple[tf.Tensor, ...]:
         return tf.minimum(self.chunk, self.steps - index * self.chunk), self.weights, self.k
 
-    def _advance(self, x: tf.Tensor, first: Any, count: int, span: int) -> Any:
+    def _advance(self, x: tf.Tensor, first: Size, count: int, span: int) -> Terms:
         """Over `count` chunks from `first`: the end, the sums, and a state every `span` chunks."""
         kept = tf.TensorArray(
             x.dtype, -(-count // span), element_shape=x.shape, clear_after_read=False
         )
         end = tf.minimum(first + count, self.chunks)
 
-        def chunk(index: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Any:
+        def chunk(index: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Terms:
             x, more, _ = self.forward(x, self._noise(index, x), *self._shared(index))
             return index + 1, x, sums + more
 
-        def group(place: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, kept: tf.TensorArray) -> Any:
+        def group(place: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, kept: tf.TensorArray) -> Terms:
             start = first + place * span
             stop = tf.minimum(start + span, end)
             _, later, sums = tf.while_loop(
@@ -138,7 +140,7 @@ class _Sweeps:
             lambda place, *_: first + place * span < end, group, carried, parallel_iterations=1
         )
 
-    def _reverse(self, groups: tf.Tensor, carried: Any, through: Any) -> Any:
+    def _reverse(self, groups: tf.Tensor, carried: Terms, through: Callable[..., Terms]) -> Terms:
         return tuple(
             tf.while_loop(
                 lambda place, *_: place >= 0,
@@ -148,7 +150,7 @@ class _Sweeps:
             )[1:]
         )
 
-    def _results(self, x: tf.Tensor, sums: tf.Tensor, gradient: tf.Tensor) -> Any:
+    def _results(self, x: tf.Tensor, sums: tf.Tensor, gradient: tf.Tensor) -> Results:
         by_row = {
             "states": x,
             "tally": tf.transpose(sums),
@@ -156,15 +158,21 @@ class _Sweeps:
         }
         return by_row, {"gradient": wide(gradient), "time": tf.reduce_sum(sums[0])}
 
-    def stored(self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
+    def stored(self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Results:
         self.seed, self.weights, self.k = seed, weights, k
-        example = self.simulator.noise(seed, 1, x.shape[0])
+        example = self.simulator.dynamics.noise(seed, 1, x.shape[0])
         states, noises = (
             tf.TensorArray(part.dtype, self.chunks, element_shape=[self.chunk, *part.shape])
             for part in (x, example[0])
         )
 
-        def chunk(index: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: Any, noises: Any) -> Any:
+        def chunk(
+            index: tf.Tensor,
+            x: tf.Tensor,
+            sums: tf.Tensor,
+            states: tf.TensorArray,
+            noises: tf.TensorArray,
+        ) -> Terms:
             noise = self._noise(index, x)
             x, more, path = self.forward(x, noise, *self._shared(index))
             return index + 1, x, sums + more, states.write(index, path), noises.write(index, noise)
@@ -174,19 +182,21 @@ class _Sweeps:
             lambda index, *_: index < self.chunks, chunk, first, parallel_iterations=1
         )
 
-        def through(index: tf.Tensor, carried: Any) -> Any:
+        def through(index: tf.Tensor, carried: Terms) -> Terms:
             path = states.read(index), noises.read(index)
             return self.backward(carried, *path, *self._shared(index))
 
         carried = self._reverse(chunks, (tf.zeros_like(x), tf.zeros_like(weights)), through)
         return self._results(end, sums, carried[1])
 
-    def checkpointed(self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
+    def checkpointed(
+        self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
+    ) -> Results:
         self.seed, self.weights, self.k = seed, weights, k
         levels = max(1, math.ceil(math.log(self.chunks, _MOST_CHECKPOINTS)))
         radix = math.ceil(self.chunks ** (1 / levels) + 1e-9)
 
-        def solve(x: tf.Tensor, first: Any, level: int, carried: Any) -> Any:
+        def solve(x: tf.Tensor, first: Size, level: int, carried: Terms) -> Terms:
             """Backward through radix^level chunks from the state at their start."""
             if level == 0:
                 inputs = self._noise(first, x), *self._shared(first)
@@ -194,7 +204,7 @@ class _Sweeps:
             span = radix ** (level - 1)
             groups, end, sums, kept = self._advance(x, first, radix * span, span)
 
-            def through(place: tf.Tensor, carried: Any) -> Any:
+            def through(place: tf.Tensor, carried: Terms) -> Terms:
                 return solve(kept.read(place), first + place * span, level - 1, carried)[2]
 
             return end, sums, self._reverse(groups, carried, through)

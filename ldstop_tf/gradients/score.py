@@ -2,18 +2,18 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._backend.runtime import Build, Compile, Runtime
-from ldstop_tf.core.dynamics import Simulator
-from ldstop_tf.core.settings import Settings
-from ldstop_tf.gradients.base import Gradient, Method
+from ldstop_tf._backend.rows import Size
+from ldstop_tf._backend.runtime import Build, Compile
+from ldstop_tf.core.dynamics import Simulator, Terms
+from ldstop_tf.core.methods import Method
+from ldstop_tf.gradients.base import Gradient, Job
 from ldstop_tf.gradients.stochastic import StochasticMethod, chunks_of, local_at_end, tally
 from ldstop_tf.inputs import options
-from ldstop_tf.sampling.kernels import wide
+from ldstop_tf.sampling.kernels import Results, Tensors, wide
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,14 @@ class Score(Gradient):
         options.one_of("sums", self.sums, ["total", "partial", "truncated", "untruncated"])
         options.one_of("baseline", self.baseline, [True, False])
 
-    def bind(self, simulator: Simulator, runtime: Runtime, settings: Settings, seed: int) -> Method:
-        return ScoreMethod(simulator, runtime, settings, seed, self)
+    def bind(self, job: Job) -> Method:
+        return ScoreMethod(job, self)
 
 
 class ScoreMethod(StochasticMethod):
-    def __init__(
-        self, simulator: Simulator, runtime: Runtime, settings: Settings, seed: int, choice: Score
-    ) -> None:
+    def __init__(self, job: Job, choice: Score) -> None:
         self.choice = choice
-        super().__init__(simulator, runtime, settings, seed)
+        super().__init__(job)
 
     def _kernel(self, steps: int) -> tuple[Hashable, Build]:
         simulator, sums = self.simulator, self.choice.sums
@@ -56,14 +54,15 @@ class ScoreMethod(StochasticMethod):
     def _stored_numbers(self, steps: int) -> int:
         simulator = self.simulator
         return (
-            steps * (simulator.space.size + 8) + min(steps, simulator.chunk) * simulator.footprint
+            steps * (simulator.space.size + 8)
+            + min(steps, simulator.traits.chunk) * simulator.footprint
         )
 
-    def _arguments(self) -> tuple[Any, ...]:
-        losses = self.memory["losses"]
+    def _arguments(self) -> tuple[np.ndarray | float, ...]:
+        losses = self.memory.losses
         if not self.choice.baseline:
             return (0.0,)
-        return (np.mean(losses) if losses else np.nan,)  # NaN: use this epoch's own mean
+        return (float(np.mean(losses)) if losses else np.nan,)  # NaN: use this epoch's own mean
 
 
 class ScorePasses:
@@ -71,15 +70,21 @@ class ScorePasses:
 
     def __init__(self, simulator: Simulator, steps: int, compiled: Compile, sums: str) -> None:
         self.simulator, self.steps, self.sums = simulator, steps, sums
-        self.chunks, self.chunk = chunks_of(steps, simulator.chunk)
+        self.chunks, self.chunk = chunks_of(steps, simulator.traits.chunk)
         self.forward, self.backward = compiled(self._forward), compiled(self._backward)
         self.weigh = compiled(self._weigh)
         self.local = compiled(lambda *arguments: local_at_end(simulator, *arguments))
 
     def _forward(
         self, x: tf.Tensor, noise: tf.Tensor, steps: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
-    ) -> Any:
-        def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: Any, costs: Any) -> Any:
+    ) -> Terms:
+        def step(
+            t: tf.Tensor,
+            x: tf.Tensor,
+            sums: tf.Tensor,
+            states: tf.TensorArray,
+            costs: tf.TensorArray,
+        ) -> Terms:
             move = controlled.move(x, noise[t])
             added = tally(move) * wide(t < steps)
             cost = tf.stack([added[0], added[2] - k * added[1]])
@@ -97,7 +102,7 @@ class ScorePasses:
 
     def _weigh(
         self, costs: tf.Tensor, states: tf.Tensor, end: tf.Tensor, baseline: tf.Tensor
-    ) -> Any:
+    ) -> Terms:
         """The mean loss, and `[steps, batch]` factors for the scores."""
         time, cost = costs[:, 0], costs[:, 1]
         loss = tf.reduce_sum(cost) / tf.reduce_sum(time)
@@ -125,7 +130,7 @@ class ScorePasses:
         weights: tf.Tensor,
         k: tf.Tensor,
         loss: tf.Tensor,
-    ) -> dict[str, tf.Tensor]:
+    ) -> Tensors:
         x, noise = (tf.reshape(part, [-1, *part.shape[2:]]) for part in (states, noise))
         taken = wide(tf.range(self.chunk) < steps)[:, None]
         with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -139,23 +144,25 @@ class ScorePasses:
             )
         return {"gradient": tape.gradient(total, weights, unconnected_gradients="zero")}
 
-    def _more_gradients(self, states: tf.Tensor, factors: tf.Tensor, *arguments: tf.Tensor) -> Any:
+    def _more_gradients(
+        self, states: tf.Tensor, factors: tf.Tensor, *arguments: tf.Tensor
+    ) -> Tensors:
         return {}
 
     def run(
         self, x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor, *arguments: tf.Tensor
-    ) -> Any:
+    ) -> Results:
         batch, chunk = x.shape[0], self.chunk
 
-        def inputs(index: Any) -> tuple[tf.Tensor, tf.Tensor]:
-            noise = self.simulator.noise(seed + tf.stack([0, index]), chunk, batch)
+        def inputs(index: Size) -> tuple[tf.Tensor, tf.Tensor]:
+            noise = self.simulator.dynamics.noise(seed + tf.stack([0, index]), chunk, batch)
             return noise, tf.minimum(chunk, self.steps - index * chunk)
 
-        def forward(carried: Any, index: tf.Tensor) -> Any:
+        def forward(carried: Terms, index: tf.Tensor) -> Terms:
             return self.forward(carried[0], *inputs(index), weights, k)
 
         if self.chunks == 1:  # the noise is then drawn once, as the two draws are the same op
-            ends, sums, states, costs = (part[None] for part in forward([x], 0))
+            ends, sums, states, costs = (part[None] for part in forward((x,), 0))
         else:
             shapes = ([4, batch], [chunk, *x.shape], [chunk, 2, batch])
             types = (tf.float64, x.dtype, tf.float64)
@@ -167,7 +174,7 @@ class ScorePasses:
         loss, factors = self.weigh(tf.reshape(costs, [-1, 2, batch]), states, x, *arguments)
         factors = tf.reshape(factors, [self.chunks, chunk, batch])
 
-        def gradients(index: Any) -> dict[str, tf.Tensor]:
+        def gradients(index: Size) -> Tensors:
             noise, steps = inputs(index)
             own = self.backward(states[index], noise, factors[index], steps, weights, k, loss)
             return {**own, **self._more_gradients(states[index], factors[index], *arguments)}
@@ -187,7 +194,7 @@ class ScorePasses:
         return by_row, {**totals, "time": tf.reduce_sum(sums[0])}
 
 
-def discounted_sums(values: tf.Tensor, decay: Any) -> tf.Tensor:
+def discounted_sums(values: tf.Tensor, decay: tf.Tensor | float) -> tf.Tensor:
     """At each time, the sum of the values from then on, each step scaled by `decay`."""
     return tf.scan(
         lambda later, now: now + decay * later, values, tf.zeros_like(values[0]), reverse=True

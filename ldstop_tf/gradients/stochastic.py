@@ -1,26 +1,21 @@
 """What the paper's gradients share: epochs of whole paths, and an optimiser that follows them."""
 
 from collections.abc import Hashable
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._backend.runtime import Arrays, Build, Runtime
+from ldstop_tf._backend.runtime import Arrays, Build
 from ldstop_tf._numerics import statistics
 from ldstop_tf.core.dynamics import Move, Simulator
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.methods import Limits, Logs, Memory, Outlook
 from ldstop_tf.core.point import Point
-from ldstop_tf.core.settings import Settings
-from ldstop_tf.gradients.base import Logs, Method
+from ldstop_tf.core.policies import GAPS, TOLERANCES, TRAINING
+from ldstop_tf.gradients.base import BaseMethod
 from ldstop_tf.inputs import options
-from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.kernels import wide
-from ldstop_tf.sampling.walkers import LEAST_WALKERS, Walkers
-
-_TRAJECTORIES, _DRAWS = 512, 10_000
-_STRIDES, _SHORTEST, _LONGEST = 12, 50, 5000  # the horizon, where it is left out
-_WINDOW = 20  # epochs whose mean losses are compared
-_USUAL_TOLERANCE = 1e-3
 
 
 def tally(move: Move) -> tf.Tensor:
@@ -34,22 +29,28 @@ def chunks_of(steps: int, most: int) -> tuple[int, int]:
     return count, -(-steps // count)
 
 
-class StochasticMethod(Method):
+@dataclass
+class PathMemory(Memory):
+    steps: int = 0
+    rates: list[float] = field(default_factory=list)
+    reach: float = np.nan
+    variance: float = np.nan
+
+    def forget_epochs(self) -> None:
+        self.losses, self.sums, self.rates = [], [], []
+
+
+class StochasticMethod(BaseMethod):
     """A subclass gives the kernel: a sum of gradients over paths, to be divided by their time."""
 
-    most_epochs = 1000
-    tolerated_gap = 0.25  # the estimate of the gap is rough on short paths
+    memory: PathMemory
+    limits = Limits(1000, GAPS.path_gradients)
 
-    def __init__(
-        self, simulator: Simulator, runtime: Runtime, settings: Settings, seed: int
-    ) -> None:
-        super().__init__(simulator, settings)
-        self.steps = settings.steps(simulator.step_time)
-        self.trajectories = settings.trajectories or _TRAJECTORIES
-        if simulator.independent:  # all the draws at once
-            self.trajectories = (settings.trajectories or 1) * (self.steps or _DRAWS)
-            self.steps = 1
-        self.walkers = Walkers(simulator, runtime, max(self.trajectories, LEAST_WALKERS), seed)
+    def new_memory(self) -> PathMemory:
+        return PathMemory()
+
+    def populate(self) -> None:
+        self.trajectories, self.steps = self.mean.for_paths(self.settings)
         if self.steps is not None:
             self._require_room(self.steps)
 
@@ -61,7 +62,7 @@ class StochasticMethod(Method):
         """How many numbers one path keeps until its gradient is taken."""
         raise NotImplementedError
 
-    def _arguments(self) -> tuple[Any, ...]:
+    def _arguments(self) -> tuple[np.ndarray | float, ...]:
         """What the kernel takes after the weights and k."""
         return ()
 
@@ -75,17 +76,19 @@ class StochasticMethod(Method):
             'Shorten `horizon`, or use gradient="adjoint" or "newton".',
         )
 
-    def begin(self, k: float, anchor: Point, attempt: int) -> None:
-        super().begin(k, anchor, attempt)
-        steps = self.steps or int(np.clip(_STRIDES * anchor.stride, _SHORTEST, _LONGEST))
+    def begin(self, k: float, anchor: Point) -> None:
+        super().begin(k, anchor)
+        steps = self.steps or int(
+            np.clip(TRAINING.horizon_strides * anchor.stride, *TRAINING.horizon)
+        )
         if self.steps is None:
             self._require_room(steps)
         # Whole powers of two, so that few horizons are ever traced.
-        steps = self.steps or 2 ** round(np.log2(steps))
-        self.memory |= {"steps": steps, "rates": [], "reach": anchor.reach, "variance": np.nan}
+        self.memory.steps = self.steps or 2 ** round(np.log2(steps))
+        self.memory.reach = anchor.reach
 
     def compute(self, k: float) -> tuple[np.ndarray, Logs]:
-        walkers, weights, steps = self.walkers, self.control.get_flat(), self.memory["steps"]
+        walkers, weights, steps = self.mean, self.control.get_flat(), self.memory.steps
         name, build = self._kernel(steps)
         footprint = self._stored_numbers(steps) + 8 * self.simulator.footprint
         kernel = walkers.runtime.kernel((name, steps), build, self.trajectories, footprint)
@@ -93,14 +96,14 @@ class StochasticMethod(Method):
         paths, sums = kernel(states, walkers.next_seed(), weights, k, *self._arguments())
         walkers.states = np.concatenate([paths["states"], walkers.states[self.trajectories :]])
         walkers.mixed = False
-        logs = self._record(k, *paths["tally"].T)
-        self.memory["rates"].append(logs["K"])
+        logs = self.record(k, *paths["tally"].T)
+        self.memory.rates.append(logs["K"])
         if not np.isfinite(logs["loss"]):
-            self.simulator.inspect(paths["states"])
+            self.simulator.dynamics.checks.inspect(paths["states"])
         with np.errstate(all="ignore"):
             weight, scgf = paths["local"].T
             centred = scgf - weight @ scgf / weight.sum()
-            logs["local_variance"] = self.memory["variance"] = float(
+            logs["local_variance"] = self.memory.variance = float(
                 weight @ centred**2 / weight.sum()
             )
             gradient = sums["gradient"][: self.control.parameters] / sums["time"]
@@ -113,59 +116,44 @@ class StochasticMethod(Method):
         return abs(loss) < 1e-13 and abs(rate) < 1e-13
 
     def _still_falling(self, window: int, errors: float, share: float) -> bool:
-        losses = np.array(self.memory["losses"][-2 * window :])
+        losses = np.array(self.memory.losses[-2 * window :])
         earlier, later = losses[:window], losses[window:]
         error = np.hypot(
             statistics.series_error(later), np.diff(earlier).std() / np.sqrt(2 * window)
         )
-        scale = max(abs(later.mean()), abs(np.mean(self.memory["rates"][-window:])))
+        scale = max(abs(later.mean()), abs(np.mean(self.memory.rates[-window:])))
         tolerance = self.settings.tolerance(later.mean(), share * scale)
         return bool(earlier.mean() - later.mean() > errors * error + tolerance)
 
-    @property
-    def settled(self) -> bool:
-        losses = self.memory["losses"]
-        if losses and self._is_trivial(losses[-1], self.memory["rates"][-1]):
-            return True
-        window = max(_WINDOW, len(losses) // 4)
-        return len(losses) >= 3 * window and not self._still_falling(
-            window, 0.5, _USUAL_TOLERANCE / 4
-        )
-
-    def _tolerance(self, point: Point) -> float:
-        return self.settings.tolerance(
-            point.scgf, _USUAL_TOLERANCE * max(point.scale, abs(point.scgf))
-        )
+    def outlook(self, k: float, usual_size: float, origin: Point | None) -> Outlook:
+        losses = self.memory.losses
+        if losses and self._is_trivial(losses[-1], self.memory.rates[-1]):
+            return Outlook.SETTLED
+        window, share = max(TRAINING.window, len(losses) // 4), TOLERANCES.path_gradients / 4
+        falling = len(losses) < 3 * window or self._still_falling(window, 0.5, share)
+        return Outlook.IMPROVING if falling else Outlook.SETTLED
 
     def estimate(self, k: float, reported: bool) -> Point:
-        weights = self.control.get_flat()
+        point, reach = super().estimate(k, reported), self.memory.reach
         if self.settings.average_last and k != 0:
-            point = self._epoch_average(k).replace(local_variance=self.memory["variance"])
-            local = self.walkers.local(self.walkers.states, weights, k)
-            point = point.replace(a_spread=float(np.std(local["a"])))
-        else:
-            insist = self.settings.has_tolerance and reported
-            point = frozen.measure(self.walkers, weights, k, self._tolerance, insist=insist)
-        reach = self.memory["reach"]
+            point = point.replace(local_variance=self.memory.variance)
         if k == 0:  # the change of k that moves a by half its spread
             reach = 0.5 * point.a_spread / point.curvature if point.curvature > 0 else np.inf
             reach = reach if point.a_spread > 1e-9 * abs(point.a) else np.inf
-        return self._carrying(point, reach=reach)
+        return point.replace(reach=reach)
 
-    def unsettled(self, point: Point) -> str:
-        window = max(len(self.memory["losses"]) // 4, (self.settings.average_last or 0) // 2)
-        window = min(window, len(self.memory["losses"]) // 2)
-        if window >= 3 and self._still_falling(window, 4.0, 2e-2):
-            return "The loss is still falling. Give more `epochs` or a larger learning rate."
-        return ""
-
-    def own_fault(self) -> str:
-        """Past the edge the loss falls without bound; a loss that rose is the optimiser's fault."""
-        losses = np.array(self.memory["losses"])
-        losses = losses[np.isfinite(losses)]
-        if len(losses) > 1 and losses[-1] < losses[0]:
-            return ""
-        return "Training blew up. Lower the learning rate."
+    def fault(self, point: Point) -> Fault | None:
+        losses = np.array(self.memory.losses)
+        if not point.is_usable:
+            # Past the edge the loss falls without bound; one that rose is the optimiser's fault.
+            losses = losses[np.isfinite(losses)]
+            return None if len(losses) > 1 and losses[-1] < losses[0] else Fault.BLEW_UP
+        window = min(
+            max(len(losses) // 4, (self.settings.average_last or 0) // 2), len(losses) // 2
+        )
+        return (
+            Fault.STILL_FALLING if window >= 3 and self._still_falling(window, 4.0, 2e-2) else None
+        )
 
 
 def local_at_end(simulator: Simulator, x: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> tf.Tensor:

@@ -7,11 +7,10 @@ import tensorflow as tf
 
 from ldstop_tf import controls
 from ldstop_tf.controls.particles import Pairs, headings, interleave
-from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.dynamics import Dynamics
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.processes.diffusion import Diffusion
-from ldstop_tf.processes.diffusion_dynamics import DiffusionSimulator
+from ldstop_tf.processes.diffusion import Diffusion, DiffusionDynamics
 from ldstop_tf.processes.observable import Observable
 
 _RANGE = 2 ** (1 / 6)  # of the repulsion
@@ -123,13 +122,13 @@ class ActiveBrownian(Diffusion):
             return None
         return controls.ParticlePotential(core=self._approach(_RARE) if self._interacts else 0.0)
 
-    def simulator(self, observable: Observable | None, precision: str) -> Simulator:
-        simulator = super().simulator(observable, precision)
-        if isinstance(observable, _ActiveWork) and isinstance(simulator, DiffusionSimulator):
+    def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
+        dynamics = super().make_dynamics(observable, precision)
+        if isinstance(observable, _ActiveWork) and isinstance(dynamics, DiffusionDynamics):
             # g acts on positions and depends on angles, so its Stratonovich correction is zero.
             # Finding that out would take one pass for each coordinate, at every step.
-            simulator.fields.g_varies = False
-        return simulator
+            dynamics.fields.g_varies = False
+        return dynamics
 
 
 class _ActiveWork(Observable):

@@ -2,24 +2,41 @@
 
 from typing import Any
 
-from ldstop_tf.controls import Potential
-from ldstop_tf.core.dynamics import Simulator
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from ldstop_tf._backend.distributions import tfd
+from ldstop_tf.controls import Control, Potential
+from ldstop_tf.core.dynamics import Dynamics, Steering
 from ldstop_tf.errors import InputError
+from ldstop_tf.inputs import functions
 from ldstop_tf.processes.observable import Observable
 
 
 class Process:
-    """Base class of all processes. A new kind of process writes `simulator`."""
+    """Base class of all processes. A new kind of process writes `make_dynamics`."""
 
-    def simulator(self, observable: Observable | None, precision: str) -> Simulator:
+    def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         """Check this process together with `observable`, and return what simulates them."""
         raise NotImplementedError
+
+    def kernel(self, x: ArrayLike) -> tfd.Distribution:
+        """The law of the next state, for each of a batch of states.
+
+        For a jump process it is that of the state after the next jump. For a diffusion it is that
+        of an Euler step. The states of a matrix are positions in `states`.
+        """
+        raise InputError(f"{type(self).__name__} has no one-step law. Write `kernel(self, x)`.")
 
     def default_potential(self) -> Potential | None:
         """A potential that suits this model better than the general default, if there is one."""
         return None
 
-    def _given(self, name: str, value: Any) -> Any:
+    def default_path_control(self) -> Control | None:
+        """The same for the paper's gradients, which take any control."""
+        return self.default_potential()
+
+    def _given(self, name: str, value: object) -> Any:
         """The argument, or else what a subclass defines under that name."""
         if value is None:
             value = getattr(self, name, None)
@@ -41,3 +58,16 @@ class Process:
                 f"A {type(self).__name__} needs an observable: pass `ld.Observable(f=..., g=...)`."
             )
         return observable
+
+
+def attach(
+    control: Steering, dynamics: Dynamics, seed: int, example: tf.Tensor | None = None
+) -> Control:
+    """Build `control` for `dynamics`, and check it. `example` is its input, if not states."""
+    if not isinstance(control, Control):
+        raise TypeError(f"A control must come from ld.controls, and {control!r} does not.")
+    batch = functions.probe_batch(dynamics.traits.start, dynamics.space.dtype)
+    control.attach(dynamics.space, batch if example is None else example, seed)
+    if isinstance(control, Potential):
+        functions.check(f"{type(control).__name__}.call", control, (), batch)
+    return control

@@ -1,17 +1,36 @@
 """Diffusions."""
 
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
-from ldstop_tf._backend import calculus
-from ldstop_tf.core.dynamics import Simulator
-from ldstop_tf.errors import InputError
-from ldstop_tf.inputs import options
-from ldstop_tf.processes.base import Process
-from ldstop_tf.processes.diffusion_dynamics import DiffusionSimulator
-from ldstop_tf.processes.fields import Fields
+from ldstop_tf import controls
+from ldstop_tf._backend import calculus, laws
+from ldstop_tf._backend.distributions import tfd
+from ldstop_tf._backend.rows import Size
+from ldstop_tf._backend.tracing import traced
+from ldstop_tf._numerics.digest import digest
+from ldstop_tf.core.dynamics import (
+    Controlled,
+    Dynamics,
+    Fingerprint,
+    Local,
+    Move,
+    Simulator,
+    Steering,
+    Terms,
+    Traits,
+)
+from ldstop_tf.core.space import Space
+from ldstop_tf.errors import FunctionError, InputError
+from ldstop_tf.inputs import functions, options
+from ldstop_tf.processes.base import Process, attach
+from ldstop_tf.processes.diffusion_probes import DiffusionChecks, DiffusionSearch
+from ldstop_tf.processes.fields import Fields, Given
 from ldstop_tf.processes.observable import Observable
 
 MOST_COORDINATES = 4096  # some checks hold several d × d matrices
@@ -38,11 +57,11 @@ class Diffusion(Process):
 
     def __init__(
         self,
-        drift: Any = None,
-        noise: Any = None,
-        x0: Any = None,
+        drift: Given | None = None,
+        noise: Given | None = None,
+        x0: ArrayLike | None = None,
         dt: float | None = None,
-        period: Any = None,
+        period: float | Sequence[float | None] | np.ndarray | None = None,
     ) -> None:
         for name, value in (("drift", drift), ("noise", noise)):
             self._given(name, value)
@@ -60,16 +79,22 @@ class Diffusion(Process):
         period = getattr(self, "period", None) if period is None else period
         self.periods = _read_periods(period, len(self.x0))
 
-    def simulator(self, observable: Observable | None, precision: str) -> Simulator:
+    def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         fields = Fields(self, self._require_ready("periods", observable), precision)
-        return DiffusionSimulator(fields, self.dt, self.default_potential)
+        return DiffusionDynamics(fields, self.dt)
+
+    def kernel(self, x: ArrayLike) -> tfd.Distribution:
+        fields = Fields(self, Observable(f=0.0), "float64", check=False)
+        states = laws.as_batch(x, self.x0.shape)
+        noise, periods = fields.spread(states)
+        mean = states + fields.drift(states) * self.dt
+        return laws.EulerStep(mean, noise * self.dt**0.5, periods)
 
     def tabulate(self, observable: Observable, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """The drift `[b, d]`, noise `[b, d, m]`, f `[b]` and g `[b, d]` at `x`, as arrays."""
         fields = Fields(self, observable, "float64", check=False)
         states = tf.constant(x, tf.float64)
-        noise = calculus.as_matrices(fields.noise(states), states)
-        parts = (fields.drift(states), noise, fields.f(states), fields.g(states))
+        parts = (fields.drift(states), fields.spread(states)[0], fields.f(states), fields.g(states))
         return tuple(part.numpy() for part in parts)
 
 
@@ -88,3 +113,158 @@ def _read_periods(period: Any, size: int) -> np.ndarray:
             for entry in entries
         ]
     )
+
+
+class _Terms(NamedTuple):
+    drift: tf.Tensor
+    f: tf.Tensor
+    g: tf.Tensor
+    bend: tf.Tensor  # Σ D_ij ∂_i g_j
+    noise: tf.Tensor | tuple[()]  # only where it varies
+
+
+class DiffusionDynamics(Dynamics):
+    """The control shifts the noise by u dt, which also serves where the noise is degenerate."""
+
+    def __init__(self, fields: Fields, dt: float) -> None:
+        self.fields, periods = fields, tuple(fields.periods.tolist())
+        self.space = Space("continuous", fields.x0.shape, fields.precision, periods=periods)
+        f = fields.f(fields.probes()).numpy()
+        varies = len(np.unique(f[np.isfinite(f)])) > 1
+        self.traits = Traits(fields.x0, dt, bounded=all(periods), observable_varies=varies)
+        self.checks, self.search = DiffusionChecks(fields, dt), DiffusionSearch(fields)
+        self.checks.require_stable(fields.x0[None])
+
+    def fingerprint(self) -> Fingerprint:
+        fields, x, dt = self.fields, self.fields.probes(), self.traits.step_time
+        given = (fields.drift(x), fields.noise(x), fields.x0, dt, fields.periods)
+        return Fingerprint(digest(*given), digest(fields.f(x), fields.g(x)))
+
+    def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
+        # Single precision halves the cost, and its rounding is far below any sampling error.
+        normal = tf.random.stateless_normal([steps, batch, self.fields.columns], seed)
+        return tf.cast(normal, self.space.precision)
+
+    def steer(self, control: Steering, seed: int) -> Simulator:
+        model, fields, size = attach(control, self, seed), self.fields, self.space.size
+        if not isinstance(model, controls.Potential):
+            batch = functions.probe_batch(fields.x0, self.space.dtype)
+            functions.check(f"{type(model).__name__}.call", model, self.space.shape, batch)
+        elif not model.is_built_in:
+            self._check_own_potential(model)
+        general = getattr(type(model), "curvature", None) is controls.Potential.curvature
+        at = functools.partial(_ControlledDiffusion, fields, self.traits.step_time, model)
+        return Simulator(
+            self,
+            model,
+            at,
+            model.value if isinstance(model, controls.Potential) else None,
+            self._terms,
+            {"drift": lambda k, x: at(k).drift(x), "noise": lambda k, x: fields.spread(x)},
+            exact=type(model) is controls.QuadraticPotential and fields.is_linear_quadratic(),
+            footprint=4 * (size + model.footprint),
+            more_for_local=fields.columns * (model.footprint * general + size * fields.g_varies),
+        )
+
+    def _check_own_potential(self, control: controls.Potential) -> None:
+        """A kink or a jump in V adds a term to Λ that no sample sees."""
+        name, x = type(control).__name__, self.fields.probes()[8:32]
+        weights = control.get_flat()
+        weights[: control.parameters] += np.random.RandomState(0).normal(0, 0.3, control.parameters)
+        with control.holding(tf.constant(weights)):
+            self.fields.require_periodic(name, control.value)
+            graph = traced(control.value).get_concrete_function(x).graph
+        kinked = {op.type for op in graph.get_operations()} & {"Relu", "Relu6", "LeakyRelu", "Selu"}
+        layered = any(hasattr(layer, "kernel") for layer in control._flatten_layers())
+        if kinked and layered:
+            raise FunctionError(
+                f"{name} uses {min(kinked)}, and a diffusion's potential must be twice "
+                'differentiable. Use a smooth activation, such as "silu" or "tanh".'
+            )
+
+    def _terms(self, x: tf.Tensor) -> _Terms:
+        fields, noise = self.fields, self.fields.noise(x)
+        bend = calculus.divergence(fields.g, x, noise) if fields.g_varies else 0 * x[:, 0]
+        given = fields.drift(x), fields.f(x), fields.g(x)
+        return _Terms(*given, bend, noise if fields.noise_varies else ())
+
+
+class _ControlledDiffusion(Controlled):
+    def __init__(self, fields: Fields, dt: float, control: controls.Control, k: tf.Tensor) -> None:
+        self.fields, self.dt, self.control = fields, dt, control
+        self.k = tf.cast(k, fields.precision)
+        self.is_potential = isinstance(control, controls.Potential)
+
+    def _shift(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """u, where the drift changes by σu."""
+        if self.is_potential:
+            force = self.control.force(x)
+            if self.fields.has_g:
+                force += self.k * self.fields.g(x)
+            return calculus.to_noise(noise, force)
+        change = functions.tidy(self.control(x), x, x.shape[1:])
+        if noise.shape.rank == 1:
+            return change * tf.math.reciprocal_no_nan(noise)
+        if noise.shape.rank == 2:
+            inverse = np.linalg.pinv(tf.get_static_value(noise))
+            return calculus.to_noise(tf.constant(inverse.T), change)
+        gram = tf.matmul(noise, noise, transpose_a=True)
+        ridge = 100 * np.finfo(x.dtype.as_numpy_dtype).eps * tf.linalg.trace(gram) + 1e-30
+        gram += ridge[:, None, None] * tf.eye(gram.shape[-1], dtype=x.dtype)
+        projected = calculus.to_noise(noise, change)
+        if gram.shape[-1] == 1:
+            return projected / gram[:, 0]
+        return tf.linalg.cholesky_solve(tf.linalg.cholesky(gram), projected[..., None])[..., 0]
+
+    def drift(self, x: tf.Tensor) -> tf.Tensor:
+        noise = self.fields.noise(x)
+        return self.fields.drift(x) + calculus.to_state(noise, self._shift(x, noise))
+
+    def _wrap(self, x: tf.Tensor) -> tf.Tensor:
+        periods = self.fields.periods
+        if not periods.any():
+            return x
+        turns = tf.stop_gradient(tf.floor(x / np.where(periods > 0, periods, 1.0)))
+        return x - turns * periods
+
+    def move(self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool = False) -> Move:
+        fields, dt, sigma = self.fields, self.dt, self.fields.noise(x)
+        shift, kick = self._shift(x, sigma), noise * dt**0.5
+        acting = shift if pathwise else tf.stop_gradient(shift)
+        change = fields.drift(x) * dt + calculus.to_state(sigma, acting * dt + kick)
+        if fields.noise_varies:  # a step out of the domain, as below zero for √x, is not taken
+            landed = tf.stop_gradient(fields.noise(x + change))
+            inside = tf.reduce_all(tf.math.is_finite(landed), axis=[1, 2])
+            huge = ~tf.reduce_all(tf.abs(x + change) < 1e15, axis=1)
+            change = tf.where((inside | huge)[:, None], change, tf.zeros_like(change))
+        zero = tf.zeros_like(x[:, 0])
+        midpoint = self._wrap(x + change / 2)
+        work = tf.reduce_sum(fields.g(midpoint) * change, axis=1) if fields.has_g else zero
+        martingale = tf.reduce_sum(shift * kick, axis=1)
+        return Move(
+            state=self._wrap(x + change),
+            time=zero + dt,
+            kl_rate=0.5 * tf.reduce_sum(shift**2, axis=1),
+            kl_jump=zero,
+            observable_rate=fields.f(x),
+            observable_jump=work,
+            martingale=martingale,
+            log_prob=martingale,
+        )
+
+    def local(self, x: tf.Tensor, terms: Terms) -> Local:
+        (drift, f, g, g_bend, noise), k = terms, self.k
+        noise = noise if self.fields.noise_varies else self.fields.noise(x)
+        if self.is_potential:
+            force = self.control.force(x) + k * g
+            shift = calculus.to_noise(noise, force)
+        else:
+            shift = self._shift(x, noise)
+        kl = 0.5 * tf.reduce_sum(shift**2, axis=1)
+        a = f + tf.reduce_sum(g * (drift + calculus.to_state(noise, shift)), 1) + g_bend / 2
+        if self.is_potential:
+            bend = self.control.curvature(x, noise) + k * g_bend
+            scgf = k * f + tf.reduce_sum(drift * force, axis=1) + kl + bend / 2
+        else:
+            scgf = k * a - kl
+        return Local(scgf, a, tf.zeros_like(a) + self.dt)

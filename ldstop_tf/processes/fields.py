@@ -1,10 +1,11 @@
 """A diffusion's drift, noise and observable, checked and in one form."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ldstop_tf._backend import calculus
 from ldstop_tf._backend.rows import batch_size
@@ -13,14 +14,24 @@ from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.processes.observable import Observable
 
+Given = Callable[[tf.Tensor], tf.Tensor] | ArrayLike  # a function of the states, or a constant
 _PROBES = 48
+
+
+class Equation(Protocol):
+    """What a `Diffusion` declares."""
+
+    x0: np.ndarray
+    periods: np.ndarray
+    drift: Given
+    noise: Given
 
 
 class Fields:
     """`drift`, `noise`, `f` and `g` as functions of a batch of states."""
 
     def __init__(
-        self, process: Any, observable: Observable, precision: str, check: bool = True
+        self, process: Equation, observable: Observable, precision: str, check: bool = True
     ) -> None:
         self.x0, self.periods, self.precision = process.x0, process.periods, precision
         size = len(self.x0)
@@ -29,14 +40,13 @@ class Fields:
         self.f = self._field("f", observable.f, ())
         self.g = self._field("g", observable.g, (size,))
         self.has_g, self.g_varies = observable.g is not None, callable(observable.g)
-        self.noise_varies = callable(process.noise)
-        read = self._varying_noise if self.noise_varies else self._constant_noise
-        self.noise = read(process.noise)
+        noise, self.noise_varies = process.noise, callable(process.noise)
+        self.noise = self._varying_noise(noise) if callable(noise) else self._constant_noise(noise)
         if self._batch is not None:
             self.columns = self.noise(self._batch).shape[-1]
             self._check_values()
 
-    def _field(self, name: str, given: Any, shape: tuple[int, ...]) -> calculus.Field:
+    def _field(self, name: str, given: Given, shape: tuple[int, ...]) -> calculus.Field:
         if callable(given):
             if self._batch is not None:
                 functions.check(f"`{name}`", given, shape, self._batch)
@@ -52,7 +62,7 @@ class Fields:
         constant = np.broadcast_to(value.squeeze(), shape)
         return lambda x: tf.broadcast_to(tf.constant(constant, x.dtype), [batch_size(x), *shape])
 
-    def _constant_noise(self, given: Any) -> calculus.Field:
+    def _constant_noise(self, given: Given) -> calculus.Field:
         value, size = options.finite_array("`noise`", given), len(self.x0)
         if value.size == 1:
             value = np.full(size, value.item())
@@ -65,7 +75,7 @@ class Fields:
             value = np.diag(value)
         return lambda x: tf.constant(value, x.dtype)
 
-    def _varying_noise(self, given: Callable[..., Any]) -> calculus.Field:
+    def _varying_noise(self, given: calculus.Field) -> calculus.Field:
         size, batch = len(self.x0), functions.probe_batch(self.x0, self.precision)
         found, rows = functions.trace("`noise`", given, batch), batch.shape[0]
         if isinstance(found, tuple) and found[:1] != (rows,) and found[:1] in ((), (size,)):
@@ -96,6 +106,10 @@ class Fields:
         self.require_periodic("`noise`", self.noise)
         if self.g_varies:
             self.require_differentiable("g", "Its Stratonovich correction needs the derivative.")
+
+    def spread(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The noise as `[batch, d, m]`, and the periods."""
+        return calculus.as_matrices(self.noise(x), x), tf.constant(self.periods)
 
     def probes(self) -> tf.Tensor:
         """The same states every time, around x0 at distances from 0.01 to 100."""

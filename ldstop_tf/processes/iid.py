@@ -1,13 +1,44 @@
 """Independent, identically distributed variables."""
 
-from typing import Any
+import functools
+from typing import cast
 
-from ldstop_tf._backend.distributions import parameter_fault, tfd
-from ldstop_tf.core.dynamics import Simulator
+import numpy as np
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from ldstop_tf import controls
+from ldstop_tf._backend import calculus, distributions, laws
+from ldstop_tf._backend.distributions import log_density, parameter_fault, tfd
+from ldstop_tf._backend.rows import Size, batch_size
+from ldstop_tf._numerics.digest import digest
+from ldstop_tf._numerics.statistics import grows_without_bound
+from ldstop_tf.core.dynamics import (
+    Checks,
+    Controlled,
+    Dynamics,
+    Fingerprint,
+    Local,
+    Move,
+    Search,
+    Simulator,
+    Steering,
+    Terms,
+    Traits,
+)
+from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
-from ldstop_tf.processes.base import Process
-from ldstop_tf.processes.iid_dynamics import IIDSimulator
+from ldstop_tf.inputs import functions, options
+from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.quadrature import Quadrature, quadrature_for
+
+_CANDIDATES = 1024  # from which the driven process picks each draw, by weight
+_PROBES = 256
+_DECADES = {  # of the distances along a ray, in widths of the law
+    "float64": (0, 1, 2, 3, 12, 13, 14, 98, 99, 100),
+    "float32": (0, 1, 2, 3, 4, 5, 6, 7, 8),
+}
 
 
 class IID(Process):
@@ -18,9 +49,9 @@ class IID(Process):
             laws counts as one vector law. A subclass may write `distribution(self)` instead.
     """
 
-    distribution: Any
+    distribution: tfd.Distribution
 
-    def __init__(self, distribution: Any = None) -> None:
+    def __init__(self, distribution: tfd.Distribution | None = None) -> None:
         law = self._given("distribution", distribution)
         if callable(law) and not isinstance(law, type | tfd.Distribution):
             law = law()
@@ -35,6 +66,257 @@ class IID(Process):
         if distribution is not None:
             self.distribution = law
 
-    def simulator(self, observable: Observable | None, precision: str) -> Simulator:
+    def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         self._require_ready("law", observable or Observable(f=0.0))
-        return IIDSimulator(self.law, observable, precision)
+        return IIDDynamics(self.law, observable, precision)
+
+    def kernel(self, x: ArrayLike) -> tfd.Distribution:
+        law = tfd.Independent(self.law, self.law.batch_shape.rank)
+        return tfd.BatchBroadcast(law, [batch_size(laws.as_batch(x, tuple(law.event_shape)))])
+
+
+class _FarField(Search):
+    def __init__(self, dynamics: "IIDDynamics") -> None:
+        self.law, self.f, self._draws = dynamics.law, dynamics.f, dynamics.draws
+        self.space, self.bounded = dynamics.space, dynamics.outcomes is not None
+
+    def varies(self) -> bool:
+        values = np.concatenate([self.f(self._draws), self._far_field[0].ravel()])
+        return len(np.unique(values[np.isfinite(values)])) > 1
+
+    @functools.cached_property
+    def _far_field(self) -> tuple[np.ndarray, np.ndarray]:
+        """f and ln p along rays into the tails, each `[distances, rays]`."""
+        draws = self._draws.numpy().astype(float).reshape(_PROBES, -1)
+        centre, size = np.median(draws, axis=0), draws.shape[1]
+        signs = np.random.RandomState(0).choice([-1.0, 1.0], (8, size))
+        rays = np.unique(np.vstack([np.eye(min(size, 32), size), np.ones(size), signs]), axis=0)
+        rays *= np.ptp(draws, axis=0) + 1e-300
+        ends = distributions.support_ends(self.law)
+        if ends is None:  # counts
+            centre, rays = np.rint(centre), np.ceil(rays)
+        else:
+            rays = np.vstack([rays, -rays])
+        stretch = 10.0 ** np.array(_DECADES[self.space.precision])
+        far = (centre + stretch[:, None, None] * rays).reshape(-1, len(rays), *self.space.shape)
+        far = far[:, [self._in_support(x, ends) for x in far[-4]]]
+        if not far.size:
+            return np.zeros((3, 0)), np.zeros((3, 0))
+        x = tf.constant(far.reshape(-1, *self.space.shape), self.space.precision)
+        f, density = np.reshape([self.f(x), log_density(self.law, x)], (2, len(stretch), -1))
+        # The last three before f overflows, which says nothing of its size: think of ln cosh x.
+        finite = np.cumprod(np.isfinite(f), axis=0).sum(axis=0)
+        last = np.maximum(finite, 3) + np.arange(-3, 0)[:, None]
+        f = np.where(np.isfinite(f), f, np.nan)
+        return np.take_along_axis(f, last, axis=0), np.take_along_axis(density, last, axis=0)
+
+    def _in_support(self, x: np.ndarray, ends: np.ndarray | None) -> bool:
+        if ends is not None and ((x <= ends[0]) | (x >= ends[1])).any():
+            return False
+        return not self.bounded and distributions.covers(self.law, x[None])
+
+    def diverges(self, k: float) -> bool:
+        f, density = self._far_field
+        with np.errstate(all="ignore"):
+            return grows_without_bound(k * f + density * (1 - 1e-9))
+
+
+class _LawChecks(Checks):
+    def __init__(self, dynamics: "IIDDynamics") -> None:
+        self.f, self._draws = dynamics.f, dynamics.draws
+
+    def why_not_pathwise(self, simulator: Simulator) -> str:
+        law = density_of(simulator).distribution()
+        if law.reparameterization_type != tfd.FULLY_REPARAMETERIZED:
+            return (
+                f"A pathwise gradient needs reparameterised draws, and {type(law).__name__} is "
+                'discrete or has none. Use gradient="score" or "newton".'
+            )
+        if np.ptp(self.f(self._draws)) > 0 and not np.any(calculus.gradient(self.f, self._draws)):
+            return 'A pathwise gradient needs the derivative of `f`, which has none. Use "score".'
+        return ""
+
+
+def density_of(simulator: Simulator) -> controls.Density:
+    """The control of IID variables."""
+    return cast(controls.Density, simulator.control)
+
+
+class IIDDynamics(Dynamics):
+    """A walker is one draw, and a step replaces it. Λ is k f − ln(p̃/p), and V is ln p̃."""
+
+    def __init__(
+        self, law: tfd.Distribution, observable: Observable | None, precision: str
+    ) -> None:
+        self.law = distributions.in_precision(law, precision)
+        draws = self.law.sample(_PROBES, seed=(0, 1))
+        if not tf.is_tensor(draws):
+            raise InputError("IID needs a law whose draws are single tensors, not structures.")
+        self.draws = tf.cast(draws, precision)
+        self.start = self.draws[0].numpy()
+        self.space = Space("iid", self.start.shape, precision)
+        self._f = self._read_observable(observable)
+        functions.require_by_row("`f`", self.f, self.draws)
+        self.outcomes = distributions.outcomes(self.law)
+        self.continuous = distributions.unconstrainer(self.law) is not None
+        self.inner_ends = distributions.inner_ends(self.law, precision)
+        self.checks, self.search = _LawChecks(self), (far := _FarField(self))
+        self.traits = Traits(
+            self.start,
+            bounded=far.bounded,
+            observable_varies=not far.bounded and far.varies(),
+            compiles_faster=False,
+            chunk=1,
+        )
+
+    def _read_observable(self, observable: Observable | None) -> calculus.Field:
+        if observable is None:
+            if self.start.size > 1:
+                raise InputError(
+                    f"The draws have shape {self.start.shape}, so their mean is not one number. "
+                    "Give `ld.Observable(f=...)` with f from [batch, ...] to [batch]."
+                )
+            return lambda x: x
+        if observable.g is not None:
+            raise InputError("IID variables have no moves, so no `g`. Give `f` alone.")
+        if not callable(observable.f):
+            constant = options.number("For IID variables, `f`, if not a function,", observable.f)
+            return lambda x: constant
+        batch = functions.probe_batch(self.start, self.space.precision)
+        functions.check("`f`", observable.f, (), batch)
+        return observable.f
+
+    def f(self, x: tf.Tensor) -> tf.Tensor:
+        return functions.tidy(self._f(x), x)
+
+    def fingerprint(self) -> Fingerprint:
+        x = np.random.RandomState(0).uniform(size=(16, *self.space.shape))
+        x = np.concatenate([x, 10 * x - 5, np.floor(4 * x), self.draws[:4].numpy()])
+        x = tf.constant(x, self.space.precision)
+        try:
+            density = log_density(self.law, x)
+        except tf.errors.InvalidArgumentError:  # a law that validates its arguments
+            density = log_density(self.law, self.draws)
+        return Fingerprint(digest(density), digest(self.f(self.draws[:16])))
+
+    def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
+        """Seeds, since tfp makes the draws."""
+        seeds = tf.random.stateless_uniform([steps, 1, 2], seed, 0, 2**31 - 1, tf.int32)
+        return tf.broadcast_to(seeds, [steps, batch, 2])
+
+    def steer(self, control: Steering, seed: int) -> Simulator:
+        if isinstance(control, controls.Tilted):
+            control.start_from(self.law)
+        model = attach(control, self, seed)
+        own, name = model.distribution(), type(control).__name__
+        draws = own.sample(1, seed=(0, 2))
+        if tuple(draws.shape[1:]) != self.space.shape:
+            raise InputError(
+                f"{name} draws shape {tuple(draws.shape[1:])}, and the process {self.space.shape}. "
+                "Give its parameters the shape of the process's."
+            )
+        if not distributions.same_support(self.law, own):
+            raise InputError(
+                f"The support of the control ({type(own).__name__}) differs from that of the "
+                f"process ({type(self.law).__name__}), so their KL divergence is infinite or "
+                "misses values. Choose a family with the same support, or leave `control` out."
+            )
+        # Walkers are then the logits of the draws.
+        in_logits = all(isinstance(law, tfd.RelaxedBernoulli) for law in (self.law, own))
+        at = functools.partial(_ControlledLaw, self, model, in_logits)
+        return Simulator(
+            *(self, model, at),
+            potential=lambda x: log_density(_working_law(model.distribution(), in_logits), x),
+            terms=functools.partial(self.terms, in_logits),
+            log_prob=lambda k, x, y, scgf: at(k).log_prob(y, scgf),
+            footprint=self.space.size + model.footprint,
+        )
+
+    def terms(self, in_logits: bool, x: tf.Tensor) -> Terms:
+        """f and ln p."""
+        f = self.f(tf.sigmoid(x) if in_logits else x)
+        return f, log_density(_working_law(self.law, in_logits), x)
+
+    @functools.cached_property
+    def quadrature(self) -> Quadrature | None:
+        """Sums over the support, for a scalar law in double precision."""
+        if self.start.ndim or self.space.precision != "float64":
+            return None
+        with tf.init_scope():
+            return quadrature_for(self.law, self.f, self.draws.numpy())
+
+
+def _working_law(law: tfd.Distribution, in_logits: bool) -> tfd.Distribution:
+    return distributions.logistic_of(law) if in_logits else law
+
+
+class _ControlledLaw(Controlled):
+    def __init__(
+        self, dynamics: IIDDynamics, control: controls.Control, in_logits: bool, k: tf.Tensor
+    ) -> None:
+        self.dynamics, self.control, self.in_logits = dynamics, control, in_logits
+        self.k, self.reweights = (
+            tf.cast(k, dynamics.draws.dtype),
+            isinstance(control, controls.Tilted),
+        )
+        self.law = _working_law(control.distribution(), in_logits)
+
+    def log_prob(self, y: tf.Tensor, scgf: tf.Tensor) -> tf.Tensor:
+        if not self.reweights:
+            return log_density(self.control.distribution(), y)
+        f, density = self.dynamics.terms(False, y)
+        return density + self.k * f - tf.cast(scgf, f.dtype)
+
+    def _draw(self, count: Size, seed: tf.Tensor) -> tf.Tensor:
+        draws = tf.cast(self.law.sample(count, seed=seed), self.k.dtype)
+        draws = tf.reshape(draws, [count, *self.dynamics.space.shape])
+        inner = self.dynamics.inner_ends
+        return draws if inner is None or self.in_logits else tf.clip_by_value(draws, *inner)
+
+    def move(self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool = False) -> Move:
+        state = self._draw(batch_size(x), noise[0])
+        state = state if pathwise else tf.stop_gradient(state)
+        f, density = self.dynamics.terms(self.in_logits, state)
+        log_prob = log_density(self.law, state)
+        kl, zero = log_prob - density, tf.zeros_like(log_prob)
+        if pathwise:  # the direct gradient has zero mean, and is left out
+            direct = log_density(self.law, tf.stop_gradient(state))
+            kl -= direct - tf.stop_gradient(direct)
+        else:
+            kl = tf.stop_gradient(kl)
+        return Move(state, zero + 1, zero, kl, zero, f, zero, log_prob)
+
+    def step(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        outcomes, count = self.dynamics.outcomes, batch_size(x)
+        if outcomes is None:
+            return self._draw(count, noise[0])
+        # Every outcome is seen, however rare; `local` weights it by its probability.
+        index = tf.random.stateless_uniform([count], noise[0], 0, len(outcomes), tf.int32)
+        return tf.gather(tf.constant(outcomes, x.dtype), index)
+
+    def local(self, x: tf.Tensor, terms: Terms) -> Local:
+        (f, density), log_prob, outcomes = terms, log_density(self.law, x), self.dynamics.outcomes
+        scgf = self.k * f - (log_prob - density)
+        weight = tf.ones_like(scgf) if outcomes is None else tf.exp(log_prob) * len(outcomes)
+        return Local(scgf, f, weight)
+
+    def generate(self, x: tf.Tensor, noise: tf.Tensor) -> Move:
+        dynamics, move = self.dynamics, self.move(x, noise)
+        state = move.state
+        if self.reweights:
+            seeds = tf.random.experimental.stateless_split(noise[0], 3)
+            pool = self._draw(_CANDIDATES + 8 * tf.shape(x)[0], seeds[0])
+            logits = tf.cast(
+                self.local(pool, dynamics.terms(self.in_logits, pool)).scgf, tf.float64
+            )
+            chosen = tf.random.stateless_categorical(logits[None], tf.shape(x)[0], seeds[1])[0]
+            equal = tf.reduce_max(logits) - tf.reduce_min(logits) < 1e-4
+            state = tf.where(equal, state, tf.gather(pool, chosen))
+            if dynamics.quadrature is not None:
+                listed, scgf, serves = dynamics.quadrature.draw(
+                    self.k, tf.shape(x)[0], seeds[2], dynamics.continuous
+                )
+                is_exact = equal & (tf.abs(logits[0] - scgf) < 1e-4)
+                state = tf.where(serves & ~is_exact, listed, state)
+        state = tf.sigmoid(state) if self.in_logits else state
+        return move._replace(state=state, observable_jump=dynamics.f(state))

@@ -1,26 +1,50 @@
 """Chains and jump processes given by a rule, whose states are never listed."""
 
-from typing import Any, ClassVar
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
-from ldstop_tf._backend.rows import batch_size
-from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf import controls
+from ldstop_tf._backend import laws, rows
+from ldstop_tf._backend.distributions import tfd
+from ldstop_tf._backend.rows import Size, batch_size, choose, pick
+from ldstop_tf.core.dynamics import (
+    Checks,
+    Controlled,
+    Dynamics,
+    Fingerprint,
+    Local,
+    Move,
+    Simulator,
+    Steering,
+    Terms,
+    Traits,
+)
+from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
-from ldstop_tf.processes.base import Process
-from ldstop_tf.processes.local_dynamics import LocalSimulator
+from ldstop_tf.processes import choices
+from ldstop_tf.processes.base import Process, attach
+from ldstop_tf.processes.fields import Given
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.processes.rule import Rule
+from ldstop_tf.processes.survey import Survey
+
+_MOST_NEIGHBOUR_NUMBERS = 2**24
 
 
 class _Local(Process):
     continuous_time: ClassVar[bool]
-    moves: Any
+    moves: Callable[..., Terms]
     flips: np.ndarray | None = None
 
-    def __init__(self, moves: Any = None, x0: Any = None) -> None:
+    def __init__(
+        self, moves: Callable[..., Terms] | None = None, x0: ArrayLike | None = None
+    ) -> None:
         if not callable(self._given("moves", moves)):
             raise TypeError(
                 "`moves` must be a function from a batch of states to (next states, weights). "
@@ -30,9 +54,13 @@ class _Local(Process):
             self.moves = moves
         self.x0 = options.finite_array("x0", self._given("x0", x0))
 
-    def simulator(self, observable: Observable | None, precision: str) -> Simulator:
-        rule = Rule(self, self._require_ready("x0", observable), precision)
-        return LocalSimulator(rule, self.default_potential)
+    def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
+        return RuleDynamics(Rule(self, self._require_ready("x0", observable), precision))
+
+    def kernel(self, x: ArrayLike) -> tfd.Distribution:
+        rule = Rule(self, Observable(f=0.0), "float64", check=False)
+        states = laws.as_batch(x, rule.shape)
+        return laws.of_moves(rule.neighbours(states), rule.weights(states))
 
     def tabulate(self, observable: Observable, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """Next states `[b, m, *state]`, weights `[b, m]`, f `[b]` and g `[b, m]`, as arrays."""
@@ -79,10 +107,10 @@ class SpinFlips(LocalJumpProcess):
             `rates` then gives one rate a move.
     """
 
-    rates: Any
+    rates: Given
     flips: np.ndarray
 
-    def __init__(self, rates: Any = None, x0: Any = None) -> None:
+    def __init__(self, rates: Given | None = None, x0: ArrayLike | None = None) -> None:
         self._given("rates", rates)
         if rates is not None:
             self.rates = rates
@@ -109,3 +137,129 @@ class SpinFlips(LocalJumpProcess):
         flipped = (self.flips[:, :, None] == np.arange(self.x0.size)).any(axis=1)
         mask = flipped.reshape(-1, *self.x0.shape)
         return tf.where(mask, 1 - x[:, None], x[:, None]), self.move_rates(x)
+
+
+class _Terms(NamedTuple):
+    weights: tf.Tensor
+    on_move: tf.Tensor
+    in_state: tf.Tensor
+    neighbours: tf.Tensor | tuple[()]  # only where the control has no fast differences
+
+
+class _RuleChecks(Checks):
+    def __init__(self, rule: Rule) -> None:
+        self.rule = rule
+
+    def inspect(self, states: np.ndarray) -> None:
+        self.rule.require_valid(states[np.isfinite(states).reshape(len(states), -1).all(axis=1)])
+
+
+class RuleDynamics(Dynamics):
+    """Only the moves out of the walkers' own states are ever looked at."""
+
+    def __init__(self, rule: Rule) -> None:
+        what, size = "The number of moves times the size of a state", rule.count * rule.x0.size
+        options.within_limit(what, size, "Use a smaller system.", _MOST_NEIGHBOUR_NUMBERS)
+        self.rule, self.checks = rule, _RuleChecks(rule)
+        self.search = self._survey = survey = Survey(rule)
+        translation, inversion = survey.symmetries()
+        self.space = Space(
+            *("local", rule.shape, rule.precision, rule.timed),
+            levels=survey.levels,
+            translation=translation,
+            inversion=inversion,
+        )
+        self.traits = Traits(
+            rule.x0,
+            bounded=survey.bounded,
+            observable_varies=survey.observable_varies,
+            whole_numbers=not np.mod(survey.states, 1).any(),
+            moves=rule.count,
+        )
+
+    def fingerprint(self) -> Fingerprint:
+        return self._survey.fingerprint()
+
+    def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
+        return rows.uniforms(seed, steps, batch, self.rule.timed, self.space.precision)
+
+    def steer(self, control: Steering, seed: int) -> Simulator:
+        model, rule, size = attach(control, self, seed), self.rule, self.space.size
+        fast = rule.flips is not None and model.flip_differences(rule.flips) is not None
+        footprint = rule.count * (size + model.footprint)
+        if fast:
+            lists_neighbours = rule.g_on_pairs or not rule.timed
+            footprint = 16 * (rule.count + size) + lists_neighbours * rule.count * size
+        at = functools.partial(_ControlledRule, rule, model, fast)
+        terms = functools.partial(_terms, rule, fast)
+        return Simulator(
+            *(self, model, at, model.value, terms),
+            views={"moves": lambda k, x: (rule.neighbours(x), at(k).tilt(x, terms(x))[0])},
+            footprint=footprint,
+            more_for_jacobian=model.footprint,
+        )
+
+
+def _terms(rule: Rule, fast: bool, x: tf.Tensor) -> _Terms:
+    weights = rule.weights(x)
+    on_move = rule.g(x, weights)
+    if not rule.timed:
+        weights /= tf.reduce_sum(weights, axis=1, keepdims=True)
+        on_move += rule.on_each(rule.f, rule.neighbours(x))
+    return _Terms(weights, on_move, rule.f(x), () if fast else rule.neighbours(x))
+
+
+class _ControlledRule(Controlled):
+    def __init__(self, rule: Rule, control: controls.Control, fast: bool, k: tf.Tensor) -> None:
+        self.rule, self.control, self.fast = rule, control, fast
+        self.k = tf.cast(k, rule.precision)
+        if fast:
+            self.differences = control.flip_differences(rule.flips)
+
+    def tilt(self, x: tf.Tensor, terms: _Terms) -> tuple[tf.Tensor, ...]:
+        """The controlled weights, their log ratio to the original ones, and the local SCGF."""
+        weights = terms.weights
+        if self.fast:
+            factor = self.differences(x)
+        else:
+            both = tf.concat([x[:, None], terms.neighbours], axis=1)
+            values = self.control.value(tf.reshape(both, [-1, *self.rule.shape]))
+            values = tf.reshape(values, [-1, self.rule.count + 1])
+            factor = values[:, 1:] - values[:, :1]
+        factor = tf.where(weights > 0, factor + self.k * terms.on_move, tf.zeros_like(weights))
+        if self.rule.timed:
+            tilted = weights * tf.exp(factor)
+            return tilted, factor, tf.reduce_sum(tilted - weights, 1) + self.k * terms.in_state
+        top = tf.reduce_max(tf.where(weights > 0, factor, factor.dtype.min), 1, keepdims=True)
+        top = tf.stop_gradient(top)
+        tilted = weights * tf.exp(tf.where(weights > 0, factor - top, factor))
+        total = tf.reduce_sum(tilted, axis=1, keepdims=True)
+        scgf = top + tf.math.log(total)
+        return tilted / total, factor - scgf, scgf[:, 0]
+
+    def local(self, x: tf.Tensor, terms: Terms) -> Local:
+        terms = _Terms(*terms)
+        tilted, _, scgf = self.tilt(x, terms)
+        a = tf.reduce_sum(tilted * terms.on_move, axis=1)
+        if not self.rule.timed:
+            return Local(scgf, a, tf.ones_like(a))
+        return Local(scgf, a + terms.in_state, 1 / tf.reduce_sum(tilted, axis=1))
+
+    def move(self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool = False) -> Move:
+        terms = _terms(self.rule, self.fast, x)
+        tilted, log_ratios, _ = self.tilt(x, terms)
+        choice = choose(tf.stop_gradient(tilted), noise[:, 0])
+        total = tf.reduce_sum(tilted, axis=1)
+        # A walker at a faulty state stays there, so that the fault can be named.
+        sound = tf.reshape(total > 0, [-1] + [1] * len(self.rule.shape))
+        state = tf.where(sound, self.rule.land(x, choice), x)
+        log_prob = tf.math.log(pick(tilted, choice) / total)
+        log_ratio, on_move = (
+            pick(log_ratios, choice),
+            pick(terms.on_move, choice),
+        )
+        if not self.rule.timed:
+            return choices.chain_move(state, log_prob, log_ratio, on_move)
+        escape = tf.reduce_sum(terms.weights, axis=1), total
+        observable = terms.in_state, on_move
+        return choices.jump_move(state, log_prob, log_ratio, escape, observable, noise[:, 1])

@@ -22,7 +22,7 @@ class Observable:
     f: Any = None
     g: Any = None
 
-    def __init__(self, f: Any = None, g: Any = None) -> None:
+    def __init__(self, f: object = None, g: object = None) -> None:
         if f is not None:
             self.f = f
         if g is not None:

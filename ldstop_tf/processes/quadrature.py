@@ -1,13 +1,14 @@
 """Sums over the whole support of a scalar law, which see what draws are too few to reach."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy import special
 
 from ldstop_tf._backend import distributions
+from ldstop_tf._backend.distributions import tfb, tfd
 
 Function = Callable[[tf.Tensor], tf.Tensor]
 
@@ -67,7 +68,9 @@ class Quadrature(NamedTuple):
             values[3] = errors[3] = np.inf
         return Sums(values, errors, bool(resolved), bool(contained))
 
-    def draw(self, k: tf.Tensor, count: Any, seed: tf.Tensor, smooth: bool) -> tuple[Any, ...]:
+    def draw(
+        self, k: tf.Tensor, count: tf.Tensor, seed: tf.Tensor, smooth: bool
+    ) -> tuple[tf.Tensor, ...]:
         """Draws from the tilted law, λ, and whether the nodes serve at this k."""
         k = tf.cast(k, tf.float64)
         logits, rough = (nodes.log_weight + k * nodes.f for nodes in (self.fine, self.coarse))
@@ -84,7 +87,7 @@ class Quadrature(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def quadrature_for(law: Any, f: Function, draws: np.ndarray) -> Quadrature | None:
+def quadrature_for(law: tfd.Distribution, f: Function, draws: np.ndarray) -> Quadrature | None:
     """The rules, or None if they do not hold all the probability of this law."""
     bijector = distributions.unconstrainer(law)
     try:
@@ -109,7 +112,7 @@ def _usable(nodes: Nodes) -> Nodes:
     return Nodes(*(part[usable] for part in nodes))
 
 
-def _counts(law: Any, f: Function, draws: np.ndarray) -> Quadrature:
+def _counts(law: tfd.Distribution, f: Function, draws: np.ndarray) -> Quadrature:
     values, is_cut = distributions.outcomes(law, most=2 * _COUNTS), [False, False]
     if values is None:
         middle = np.sort(draws)[len(draws) // 2]
@@ -123,7 +126,9 @@ def _counts(law: Any, f: Function, draws: np.ndarray) -> Quadrature:
     return Quadrature(nodes, nodes, rim)
 
 
-def _panels(law: Any, f: Function, draws: np.ndarray, bijector: Any) -> Quadrature:
+def _panels(
+    law: tfd.Distribution, f: Function, draws: np.ndarray, bijector: tfb.Bijector
+) -> Quadrature:
     free = bijector.inverse(tf.constant(draws, law.dtype)).numpy().astype(float)
     low, centre, high = np.percentile(free[np.isfinite(free)], [25, 50, 75])
 
@@ -143,7 +148,7 @@ def _panels(law: Any, f: Function, draws: np.ndarray, bijector: Any) -> Quadratu
 
 
 def _with_lumped_ends(
-    law: Any, f: Function, evaluate: Callable[[np.ndarray], Nodes], edges: np.ndarray
+    law: tfd.Distribution, f: Function, evaluate: Callable[[np.ndarray], Nodes], edges: np.ndarray
 ) -> Quadrature:
     """For a density with a pole at an end, such as Beta(½, ½), where x runs out of digits."""
     ends = np.asarray(distributions.support_ends(law))

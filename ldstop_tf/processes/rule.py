@@ -45,7 +45,7 @@ class Rule:
                     functions.require_shape("`rates`", found, wanted, batch)
             return len(self.flips)
         if not check:
-            return int(np.prod(np.shape(self.process.moves(batch)[1])[1:]))
+            return int(np.prod(tf.convert_to_tensor(self.process.moves(batch)[1]).shape[1:]))
         found = functions.trace("`moves`", self.process.moves, batch)
         if not isinstance(found, list) or len(found) != 2:
             raise FunctionError(
@@ -101,7 +101,7 @@ class Rule:
         flipped = tf.equal(every, sites[:, :1]) | tf.equal(every, sites[:, 1:])
         return tf.where(tf.reshape(flipped, [-1, *self.shape]), 1 - x, x)
 
-    def on_each(self, function: Callable[..., Any], *states: tf.Tensor) -> tf.Tensor:
+    def on_each(self, function: Callable[..., tf.Tensor], *states: tf.Tensor) -> tf.Tensor:
         """`[batch, moves]` from a function of batches, given `[batch, moves, *state]`."""
         flat = [tf.reshape(part, [-1, *self.shape]) for part in states]
         return tf.reshape(functions.tidy(function(*flat), flat[0]), [-1, self.count])
@@ -177,7 +177,7 @@ class Rule:
             warn_of_repair(f"The rule's probabilities were renormalised: {fault}.")
 
 
-def _takes_two(function: Callable[..., Any]) -> bool:
+def _takes_two(function: Callable[..., tf.Tensor]) -> bool:
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):

@@ -1,20 +1,25 @@
 """What a local rule's state space is like, found by walks that ignore the rates."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._backend.rows import choose
+from ldstop_tf._backend.rows import choose, pick, where_rows
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._numerics.digest import digest
-from ldstop_tf.core.dynamics import grows_without_bound
+from ldstop_tf._numerics.statistics import grows_without_bound
+from ldstop_tf.core.dynamics import Fingerprint, Search
 from ldstop_tf.errors import FunctionError, ReducibleError
 from ldstop_tf.processes.rule import Rule
 
 _WALKERS = 64
+_MOST_COUNTS_WITH_TAILS, _LONGEST_TAIL = 6, 128
 _LEGS = (1, 1, 2, 4, 8, 16, 32, 64, 128, 256, 512)
 
 
-class Survey:
+class Survey(Search):
     """Each walker favours its own moves, so it heads for some extreme of the space.
 
     Attributes:
@@ -90,10 +95,10 @@ class Survey:
     def observable_varies(self) -> bool:
         return bool(np.ptp(self._tables[2]) > 0)
 
-    def fingerprint(self) -> dict[str, str]:
+    def fingerprint(self) -> Fingerprint:
         following, weights, f, g = self._tables
         process = digest(self.rule.timed, self.rule.x0, following, weights)
-        return {"process": process, "observable": digest(f, g)}
+        return Fingerprint(process, digest(f, g))
 
     def symmetries(self) -> tuple[bool, bool]:
         """Whether process and observable are unchanged by shifts, and by swapping the levels."""
@@ -147,3 +152,28 @@ class Survey:
                 gain = k * rule.f(x).numpy() - weights.sum(axis=1) * (1 + 1e-6)
             gains.append(np.where(reachable, gain, np.nan))
         return grows_without_bound(np.array(gains))
+
+    def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+        """Each repeats one move while it can, which goes far and reaches only possible states."""
+        if self.levels or self.rule.x0.size > _MOST_COUNTS_WITH_TAILS:
+            return None
+        count, reach = len(states) // 4, np.clip(6 * states.std(axis=0).max(), 4, _LONGEST_TAIL)
+        moves = random.integers(self.rule.count, size=count, dtype=np.int32)
+        lengths = random.integers(1, reach + 1, size=count, dtype=np.int32)
+        starts = states[random.integers(len(states), size=count)]
+        return self._repeat(*map(tf.constant, (starts, moves, lengths))).numpy()
+
+    @functools.cached_property
+    def _repeat(self) -> Callable[..., tf.Tensor]:
+        def repeat(x: tf.Tensor, moves: tf.Tensor, lengths: tf.Tensor) -> tf.Tensor:
+            def step(t: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+                landed = pick(self.rule.neighbours(x), moves)
+                return t + 1, where_rows(t < lengths, landed, x)
+
+            return tf.while_loop(lambda t, x: tf.reduce_any(t < lengths), step, (0, x))[1]
+
+        return traced(repeat)
+
+    def scattered(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+        reached = self.states[4:].reshape(-1, *self.rule.shape)
+        return reached[random.integers(len(reached), size=len(states))]

@@ -4,14 +4,17 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ldstop_tf._backend import laws
+from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._backend.unscoped import unscoped
 from ldstop_tf._io.atomic import PathLike
@@ -56,7 +59,7 @@ class Driven:
         states: The labels of its states, where they have any.
     """
 
-    def __init__(self, program: Program, point: Point, states: Sequence[Any] | None) -> None:
+    def __init__(self, program: Program, point: Point, states: Sequence[Hashable] | None) -> None:
         if not point.walkers.size:
             raise InputError(f"There is no driven process at k = {point.k:g}. {point.reason}")
         self._program, self._point, self.states = program, point, states
@@ -67,7 +70,7 @@ class Driven:
     def __repr__(self) -> str:
         return f"Driven(k={self.k:g}, a={self.a:.6g})"
 
-    def _call(self, name: str, x: Any, *more: Any) -> Any:
+    def _call(self, name: str, x: ArrayLike, *more: tf.Tensor) -> tf.Tensor:
         if not hasattr(self._program.module, name):
             offered = [view for view in _VIEWS if hasattr(self._program.module, view)]
             raise InputError(
@@ -77,7 +80,7 @@ class Driven:
         shared = tf.constant(self._point.weights), tf.constant(self.k, tf.float64)
         return getattr(self._program.module, name)(*shared, tf.cast(x, self._dtype), *more)
 
-    def _batch(self, name: str, x: Any) -> np.ndarray:
+    def _batch(self, name: str, x: ArrayLike) -> np.ndarray:
         states = options.finite_array(name, x)
         if states.shape == self._shape or (states.ndim <= 1 and np.prod(self._shape) == 1):
             states = states.reshape(-1, *self._shape)
@@ -125,14 +128,38 @@ class Driven:
         observable = paths["observable"].numpy()[:, -1] / times[:, -1]
         return Trajectories(states=paths["states"].numpy(), times=times, observable=observable)
 
-    def drift(self, x: Any) -> np.ndarray:
+    def drift(self, x: ArrayLike) -> np.ndarray:
         """A diffusion's whole drift, `[batch, d]`, at the states `x`."""
         return self._call("drift", self._batch("x", x)).numpy()
 
-    def moves(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    def moves(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """A local rule's next states, and their rates or probabilities, at the states `x`."""
         following, weights = self._call("moves", self._batch("x", x))
         return following.numpy(), weights.numpy()
+
+    def kernel(self, x: ArrayLike) -> tfd.Distribution:
+        """The law of the next state, for each of a batch of states, as in `Process.kernel`."""
+        module, x = self._program.module, laws.as_batch(x, self._shape, self._dtype)
+        for name in ("transition_matrix", "rate_matrix"):
+            if hasattr(module, name):
+                entries, targets, starts = self._call(name, x)
+                return laws.of_rows(entries, targets, starts, x)
+        if hasattr(module, "moves"):
+            return laws.of_moves(*self._call("moves", x))
+        if hasattr(module, "noise"):
+            (noise, periods), dt = self._call("noise", x), module.step_time
+            return laws.EulerStep(x + self._call("drift", x) * dt, noise * dt**0.5, periods)
+        if not hasattr(module, "log_prob"):
+            raise InputError(
+                "This result holds no one-step law; version 0.1 stored one only for matrices and "
+                "rules. Fit again, or use `simulate`."
+            )
+        scgf = tf.constant(self._point.scgf, tf.float64)
+        return laws.Simulated(
+            x,
+            lambda x, seed: self._call("simulate", x, tf.constant(1), seed)["states"][:, 1],
+            lambda x, y: self._call("log_prob", x, y, scgf),
+        )
 
     def _matrix(self, name: str) -> sparse.csr_array:
         entries, columns, starts = (
@@ -189,7 +216,7 @@ class Driven:
             ) from error
 
     @unscoped
-    def _exported(self) -> tuple[tf.Module, Any]:
+    def _exported(self) -> tuple[tf.Module, object]:
         module = tf.Module()
         facts = {
             "k": self.k,

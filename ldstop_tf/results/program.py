@@ -3,24 +3,20 @@
 A result stores them as a SavedModel, so it needs none of the user's code to run them again.
 """
 
-from __future__ import annotations
-
 import io
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 import tensorflow as tf
 
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._backend.unscoped import unscoped
+from ldstop_tf.core.dynamics import Simulator, Terms
 from ldstop_tf.errors import InputError, StorageWarning, warn_at_caller
-
-if TYPE_CHECKING:
-    from ldstop_tf.core.dynamics import Simulator
 
 _PYTHON_CALLS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 
@@ -30,7 +26,7 @@ class Program:
 
     def __init__(self, simulator: Simulator | None) -> None:
         self._simulator = simulator
-        self._module: Any = None
+        self._module: tf.Module | None = None
         self._bytes: bytes | None = None
 
     @classmethod
@@ -43,11 +39,13 @@ class Program:
     def capture(self) -> None:
         """Trace now what calls the user's code, whose parameters may change later."""
         simulator = self._simulator
-        if simulator and (simulator.calls_user_code or not simulator.control.is_built_in):
+        if simulator and (
+            simulator.traits.calls_user_code or not simulator.control.control_traits.built_in
+        ):
             _ = self.module
 
     @property
-    def module(self) -> Any:
+    def module(self) -> tf.Module:
         if self._module is None:
             self._module = _trace(self._simulator) if self._simulator else _load(self._bytes or b"")
         return self._module
@@ -83,7 +81,7 @@ class Program:
 
 
 @unscoped
-def save_module(module: tf.Module, folder: str, signatures: Any = None) -> None:
+def save_module(module: tf.Module, folder: str, signatures: object = None) -> None:
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
     try:
         tf.saved_model.save(module, folder, signatures or {}, options)
@@ -105,19 +103,19 @@ def _scratch() -> Iterator[str]:
 
 
 @unscoped
-def _load(data: bytes) -> Any:
+def _load(data: bytes) -> tf.Module:
     with _scratch() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
         archive.extractall(folder)
         return tf.saved_model.load(folder)
 
 
-def _frozen(graph: Any, specs: list[tf.TensorSpec]) -> Any:
+def _frozen(graph: tf.types.experimental.ConcreteFunction, specs: list[tf.TensorSpec]) -> object:
     """With the present values of the user's variables, which may be assigned later."""
     from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
 
     flat = convert_variables_to_constants_v2(graph, lower_control_flow=False)
 
-    def call(*tensors: tf.Tensor) -> Any:
+    def call(*tensors: tf.Tensor) -> object:
         return tf.nest.pack_sequence_as(graph.structured_outputs, flat(*tensors))
 
     return traced(call).get_concrete_function(*specs)
@@ -126,15 +124,15 @@ def _frozen(graph: Any, specs: list[tf.TensorSpec]) -> Any:
 @unscoped
 def _trace(simulator: Simulator) -> tf.Module:
     space, control, module = simulator.space, simulator.control, tf.Module()
-    outer = tf.int32 if space.kind == "listed" else tf.float64
+    outer = tf.int32 if space.dtype == "int32" else tf.float64
     shared = [
         tf.TensorSpec([len(control.get_flat())], tf.float64),
         tf.TensorSpec([], tf.float64),
         tf.TensorSpec([None, *space.shape], outer),
     ]
 
-    def add(name: str, function: Callable[..., Any], *more: tf.TensorSpec) -> None:
-        def call(weights: tf.Tensor, k: tf.Tensor, x: tf.Tensor, *rest: tf.Tensor) -> Any:
+    def add(name: str, function: Callable[..., object], *more: tf.TensorSpec) -> None:
+        def call(weights: tf.Tensor, k: tf.Tensor, x: tf.Tensor, *rest: tf.Tensor) -> object:
             with control.holding(weights):
                 results = function(k, tf.cast(x, space.dtype), *rest)
             return tf.nest.map_structure(
@@ -145,13 +143,13 @@ def _trace(simulator: Simulator) -> tf.Module:
         graph = traced(call).get_concrete_function(*shared, *more)
         setattr(module, name, _frozen(graph, [*shared, *more]) if graph.variables else graph)
 
-    def simulate(k: tf.Tensor, x0: tf.Tensor, steps: tf.Tensor, seed: tf.Tensor) -> Any:
+    def simulate(k: tf.Tensor, x0: tf.Tensor, steps: tf.Tensor, seed: tf.Tensor) -> object:
         controlled, batch = simulator.at(k), tf.shape(x0)[0]
         seeds = tf.random.stateless_uniform([steps, 2], seed, 0, 2**31 - 1, tf.int32)
 
-        def step(t: tf.Tensor, now: Any, stored: Any) -> Any:
+        def step(t: tf.Tensor, now: Terms, stored: list[tf.TensorArray]) -> object:
             x, time, observable = now
-            move = controlled.generate(x, simulator.noise(seeds[t], 1, batch)[0])
+            move = controlled.generate(x, simulator.dynamics.noise(seeds[t], 1, batch)[0])
             time += tf.cast(move.time, tf.float64)
             observable += tf.cast(move.observable, tf.float64)
             later = [
@@ -175,7 +173,10 @@ def _trace(simulator: Simulator) -> tf.Module:
         return dict(zip(("states", "times", "observable"), paths, strict=True))
 
     add("simulate", simulate, tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32))
-    for name, view in simulator.views().items():
+    for name, view in simulator.views.items():
         add(name, view)
-    module.step_time = tf.Variable(simulator.step_time, dtype=tf.float64, trainable=False)
+    if log_prob := simulator.log_prob:
+        more = shared[2], shared[1]
+        add("log_prob", lambda k, x, y, scgf: log_prob(k, x, tf.cast(y, x.dtype), scgf), *more)
+    module.step_time = tf.Variable(simulator.traits.step_time, dtype=tf.float64, trainable=False)
     return module

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ldstop_tf._io.archive import read_archive, write_archive
 from ldstop_tf._io.atomic import PathLike
+from ldstop_tf._io.records import from_tree, to_tree
 from ldstop_tf.core.point import DIVERGED, Point
 from ldstop_tf.errors import FormatError, InputError
 from ldstop_tf.results import cumulants, merging, storage, tables
@@ -68,7 +69,7 @@ class Result:
         origin: Point | None = None,
         settings: dict[str, Any] | None = None,
         problem: dict[str, Any] | None = None,
-        states: Sequence[Any] | None = None,
+        states: Sequence[Hashable] | None = None,
         program: Program | None = None,
     ) -> None:
         self.points = tuple(sorted(points, key=lambda point: point.k))
@@ -250,8 +251,8 @@ class Result:
     def save(self, path: PathLike) -> None:
         """Store everything, the driven processes included, in one file at exactly `path`."""
         tree = {
-            "points": [storage.point_to_tree(point) for point in self.points],
-            "origin": storage.point_to_tree(self.origin) if self.origin else None,
+            "points": to_tree(list(self.points)),
+            "origin": to_tree(self.origin),
             "settings": self.settings,
             "problem": self.problem,
             "states": storage.states_to_tree(self.states),
@@ -265,8 +266,8 @@ class Result:
         tree = read_archive(path, _KIND, _VERSION)
         try:
             result = cls(
-                [storage.point_from_tree(point) for point in tree["points"]],
-                origin=storage.point_from_tree(tree["origin"]) if tree["origin"] else None,
+                from_tree(list[Point], tree["points"]),
+                origin=from_tree(Point, tree["origin"]) if tree["origin"] else None,
                 settings=tree["settings"],
                 problem=tree["problem"],
                 states=storage.states_from_tree(tree["states"]),

@@ -1,25 +1,11 @@
-"""Points and state labels as the plain trees that an archive holds."""
+"""State labels as the plain trees that an archive holds."""
 
-from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ldstop_tf.core.point import Point
 
-
-def point_to_tree(point: Point) -> dict[str, Any]:
-    """Every field of `point`, by name."""
-    return {field.name: getattr(point, field.name) for field in fields(Point)}
-
-
-def point_from_tree(tree: dict[str, Any]) -> Point:
-    """The inverse of `point_to_tree`. A field that an older file lacks takes its default."""
-    return Point(**{field.name: tree[field.name] for field in fields(Point) if field.name in tree})
-
-
-def states_to_tree(states: Sequence[Any] | None) -> Any:
+def states_to_tree(states: Sequence[Hashable] | None) -> object:
     """Labels that are str, int, float, bool or tuples of them are kept; others become their str."""
     if states is None:
         return None
@@ -28,7 +14,9 @@ def states_to_tree(states: Sequence[Any] | None) -> Any:
     return [_label_to_tree(label) for label in states]
 
 
-def states_from_tree(tree: Any) -> Sequence[Any] | None:
+def states_from_tree(
+    tree: dict[str, list[int]] | list[Hashable] | None,
+) -> Sequence[Hashable] | None:
     """The inverse of `states_to_tree`."""
     if tree is None:
         return None
@@ -37,7 +25,7 @@ def states_from_tree(tree: Any) -> Sequence[Any] | None:
     return [_label_from_tree(label) for label in tree]
 
 
-def _label_to_tree(label: Any) -> Any:
+def _label_to_tree(label: object) -> object:
     if isinstance(label, np.bool_ | np.integer | np.floating | np.str_):
         label = label.item()
     if isinstance(label, tuple):
@@ -45,5 +33,5 @@ def _label_to_tree(label: Any) -> Any:
     return label if isinstance(label, str | int | float) else str(label)
 
 
-def _label_from_tree(tree: Any) -> Any:
+def _label_from_tree(tree: Hashable | list) -> Hashable:
     return tuple(_label_from_tree(part) for part in tree) if isinstance(tree, list) else tree

@@ -1,1 +1,1 @@
-"""Running walkers under a fixed control, and the estimates that come from them."""
+"""Ways to take the mean of the local SCGF: walkers, draws, tables and populations."""

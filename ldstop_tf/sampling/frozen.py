@@ -1,65 +1,57 @@
 """Estimates from a fresh run of a frozen control. Errors come from the spread between walkers."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ldstop_tf._numerics import statistics
 from ldstop_tf._numerics.statistics import Estimate, ratio
-from ldstop_tf.core.point import UNCONVERGED, Point
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.methods import Aim, Tolerance
+from ldstop_tf.core.point import OK, Point
+from ldstop_tf.core.policies import EFFORT, GAPS
 from ldstop_tf.sampling.walkers import SNAPSHOTS, Sample, Walkers
 
-Tolerance = Callable[[Point], float]
-Sums = dict[str, np.ndarray]  # by walker
+_LEAST_ROUNDS = 2
 
-NOT_MIXED = (
-    "The walkers have not mixed: the process is too slow or has no stationary state, or the "
-    "observable changes only in states that are never reached. Give a longer `horizon`, a larger "
-    "dt, or an x0 among the typical states."
-)
-_FEW_EFFECTIVE = (
-    "A few draws carry nearly all the weight, because the process's family is far from the "
-    "tilted law. Give a `Family` control that is closer to it."
-)
-_LEAST_ROUNDS, _MOST_ROUNDS, _MOST_ROUNDS_ASKED = 2, 32, 4096
-_USUAL_WORK, _PATH_WORK = 2e8, 2e9  # steps times footprint
-_PATH_STRIDES = 8, 32  # the least and the most in one round
-_LEAST_GAP_FOR_PATHS = 5e-4  # of the rate
-_LEAST_EFFECTIVE_SHARE = 0.02
+
+class Sums(NamedTuple):
+    """By walker. A route leaves those that it has no use for at zero."""
+
+    time: np.ndarray = np.zeros(())
+    scgf: np.ndarray = np.zeros(())
+    plain_a: np.ndarray = np.zeros(())
+    a: np.ndarray = np.zeros(())  # with the control variate
+    square: np.ndarray = np.zeros(())
+    curvature: np.ndarray = np.zeros(())
+    tilt: np.ndarray = np.zeros(())  # these three weighted by e^Λ
+    tilt_square: np.ndarray = np.zeros(())
+    tilt_a: np.ndarray = np.zeros(())
+
+    def plus(self, other: "Sums") -> "Sums":
+        return Sums(*map(np.add, self, other))
 
 
 def measure(
-    walkers: Walkers,
-    weights: np.ndarray,
-    k: float,
-    tolerance: Tolerance,
-    *,
-    insist: bool,
-    tangent: np.ndarray | None = None,
-    reach: float = np.inf,
+    walkers: Walkers, weights: np.ndarray, k: float, aim: Aim, snapshots: "type[Snapshots]"
 ) -> Point:
-    """Run until the error of λ is within `tolerance`, or the usual effort is spent.
-
-    `insist` allows far more effort. With `tangent`, dθ/dk, the local SCGF's derivative along it
-    serves as a control variate for a.
-    """
-    simulator = walkers.simulator
+    """Run until the error of λ is within the tolerance, or the effort is spent."""
+    simulator, tolerance, insist = walkers.simulator, aim.tolerance, aim.insist
     first = (
         walkers.sample(weights, k, adapt=False)
         if walkers.mixed
         else walkers.equilibrate(weights, k)
     )
     if not first.is_finite:
-        return Point(k, UNCONVERGED, NOT_MIXED)
-    route: _Snapshots | _Paths
-    if simulator.has_local_scgf:
-        route = _Snapshots(walkers, weights, k, first, tangent, reach)
+        return Point(k).doubted(Fault.NOT_MIXED)
+    route: Snapshots | _Paths
+    if simulator.potential:
+        route = snapshots(walkers, weights, k, first, aim)
     else:
         route = _Paths(walkers, weights, k, first)
     work = walkers.count * SNAPSHOTS * walkers.stride * simulator.footprint
-    usual = int(np.clip(_USUAL_WORK / work, _LEAST_ROUNDS, _MOST_ROUNDS))
-    most = _MOST_ROUNDS_ASKED if insist else usual
+    usual = int(np.clip(EFFORT.snapshot_work / work, _LEAST_ROUNDS, EFFORT.usual_rounds))
+    most = EFFORT.rounds_asked if insist else usual
 
     wanted, steady = _LEAST_ROUNDS if k else min(most, 8), walkers.mixed
     halves = [route.run(wanted // 2), route.run(wanted // 2)]
@@ -68,28 +60,26 @@ def measure(
             break
         steady &= retries > 0
         halves = [halves[1], route.run(wanted // 2)] if retries else halves
-    sums = _add(*halves)
+    sums = halves[0].plus(halves[1])
     point = route.point(sums)
-    limited = k != 0 and point.gap > _LEAST_GAP_FOR_PATHS * point.scale
-    if limited and isinstance(route, _Snapshots) and not simulator.independent:
+    limited = k != 0 and point.gap > GAPS.needs_paths * point.scale
+    if limited and route.misses_correlations:
         # Snapshots then give a alone. They miss how fast the residual of Λ averages out.
         point = _extended(route, sums, wanted, usual, tolerance, insist=False)
         paths = _Paths(walkers, weights, k, first)
 
-        def aim(whole: Point) -> float:
+        def enough(whole: Point) -> float:
             return max(tolerance(point), 0.0 if insist else whole.gap / 20)
 
-        point = _with_scgf_of(point, _extended(paths, paths.run(1), 1, most, aim, insist))
+        point = _with_scgf_of(point, _extended(paths, paths.run(1), 1, most, enough, insist))
     else:
         point = _extended(route, sums, wanted, most, tolerance, insist)
-    changes: dict[str, Any] = {"a_spread": np.sqrt(first.variance(first.a))}
-    if not steady:
-        changes |= {"status": UNCONVERGED, "reason": NOT_MIXED}
-    return point.replace(**changes)
+    point = point.replace(a_spread=np.sqrt(first.variance(first.a)))
+    return point if steady else point.replace(status=OK).doubted(Fault.NOT_MIXED)
 
 
 def _extended(
-    route: "_Snapshots | _Paths",
+    route: "Snapshots | _Paths",
     sums: Sums,
     rounds: int,
     most: int,
@@ -103,7 +93,7 @@ def _extended(
         if insist and needed > 8 * most:  # hopeless, and long
             break
         more = int(min(1.2 * needed + 1, 8 * rounds, most)) - rounds
-        sums, rounds = _add(sums, route.run(more)), rounds + more
+        sums, rounds = sums.plus(route.run(more)), rounds + more
         point = route.point(sums)
     return point
 
@@ -118,21 +108,15 @@ def _with_scgf_of(point: Point, whole: Point) -> Point:
     )
 
 
-def _add(first: Sums, second: Sums) -> Sums:
-    return {name: first.get(name, 0.0) + second[name] for name in second}
-
-
 @np.errstate(all="ignore")
 def _drifts(first: Sums, second: Sums) -> bool:
-    both = _add(first, second)
-    mean, unit = both["plain_a"].sum() / both["time"].sum(), first["time"].mean()
-    earlier, later = (
-        mean + (half["plain_a"] - mean * half["time"]) / unit for half in (first, second)
-    )
+    both = first.plus(second)
+    mean, unit = both.plain_a.sum() / both.time.sum(), first.time.mean()
+    earlier, later = (mean + (half.plain_a - mean * half.time) / unit for half in (first, second))
     return statistics.drifts(earlier, later)
 
 
-def point_from(k: float, scgf: Estimate, a: Estimate, rate: Estimate, **more: Any) -> Point:
+def point_from(k: float, scgf: Estimate, a: Estimate, rate: Estimate) -> Point:
     """A point with I = k a − λ to the last bit."""
     return Point(
         k,
@@ -142,7 +126,6 @@ def point_from(k: float, scgf: Estimate, a: Estimate, rate: Estimate, **more: An
         a_err=a.error,
         rate=k * a.value - scgf.value + 0.0,
         rate_err=rate.error,
-        **more,
     )
 
 
@@ -154,10 +137,14 @@ def spread_rate(totals: np.ndarray, times: np.ndarray) -> float:
 class _Paths:
     """Sums along whole paths, for controls whose local SCGF does not become constant."""
 
+    misses_correlations = False
+
     def __init__(self, walkers: Walkers, weights: np.ndarray, k: float, first: Sample) -> None:
         self.walkers, self.weights, self.k = walkers, weights, k
-        affordable = _PATH_WORK / (walkers.count * walkers.stride * walkers.simulator.footprint)
-        self.steps = int(np.clip(affordable, *_PATH_STRIDES)) * walkers.stride
+        affordable = EFFORT.path_work / (
+            walkers.count * walkers.stride * walkers.simulator.footprint
+        )
+        self.steps = int(np.clip(affordable, *EFFORT.path_strides)) * walkers.stride
         self.time = self.steps * float(first.weight.mean())
         self.variance = first.variance(first.scgf)
         if walkers.simulator.space.continuous_time:  # from the law at jumps to the law in time
@@ -166,17 +153,13 @@ class _Paths:
     def run(self, rounds: float) -> Sums:
         sums = self.walkers.run_for(rounds * self.time, rounds * self.steps, self.weights, self.k)
         time = np.full(self.walkers.count, rounds * self.time)
-        return {"time": time, "scgf": sums["log_weight"], "plain_a": sums["observable"]}
+        return Sums(time, sums.log_weight, sums.observable)
 
     @np.errstate(all="ignore")
     def point(self, sums: Sums) -> Point:
-        time, scgf, a, k = sums["time"], sums["scgf"], sums["plain_a"], self.k
+        time, scgf, a, k = sums.time, sums.scgf, sums.plain_a, self.k
         curvature = spread_rate(a, time)
-        return point_from(
-            k,
-            ratio(scgf, time),
-            ratio(a, time),
-            ratio(k * a - scgf, time),
+        return point_from(k, ratio(scgf, time), ratio(a, time), ratio(k * a - scgf, time)).replace(
             curvature=curvature,
             curvature_err=curvature * np.sqrt(2 / (len(time) - 1)),
             local_variance=self.variance,
@@ -184,35 +167,30 @@ class _Paths:
         )
 
 
-class _Snapshots:
+class Snapshots:
     """Averages of the local SCGF and of its derivatives in k."""
 
+    misses_correlations = True
+
     def __init__(
-        self,
-        walkers: Walkers,
-        weights: np.ndarray,
-        k: float,
-        first: Sample,
-        tangent: np.ndarray | None,
-        reach: float,
+        self, walkers: Walkers, weights: np.ndarray, k: float, first: Sample, aim: Aim
     ) -> None:
         self.walkers, self.weights, self.k = walkers, weights, k
         self.centre = first.mean(first.scgf)
         self.a_centre = first.mean(first.a)
         self.direction = np.zeros_like(weights)
-        if tangent is not None:
-            self.direction[: len(tangent)] = tangent
+        if aim.tangent is not None:
+            self.direction[: len(aim.tangent)] = aim.tangent
         size = np.sqrt(first.mean(first.a**2)) * first.weight.mean()
-        unit = min(reach, max(abs(k), 1 / size if size > 0 else 1.0))
-        control = walkers.simulator.control
-        single = any(weight.dtype != "float64" for weight in control.weights)
+        unit = min(aim.reach, max(abs(k), 1 / size if size > 0 else 1.0))
+        single = walkers.simulator.control.control_traits.single_precision
         self.nudge = unit * (1e-2 if single else 1e-4)
         self.a_spread, self.draws = np.sqrt(first.variance(first.a)), 0
 
     def run(self, rounds: int) -> Sums:
-        sums: Sums = {}
+        sums = Sums()
         for _ in range(rounds):
-            sums = _add(sums, self._round())
+            sums = sums.plus(self._round())
         return sums
 
     @np.errstate(all="ignore")
@@ -221,76 +199,53 @@ class _Snapshots:
         sample = walkers.sample(self.weights, self.k, adapt=False)
         self.draws += sample.scgf.size
         above, below = (
-            walkers.local(sample.rows, self.weights + step * self.direction, self.k + step)[
-                "scgf"
-            ].reshape(sample.scgf.shape)
+            walkers.local(
+                sample.rows, self.weights + step * self.direction, self.k + step
+            ).scgf.reshape(sample.scgf.shape)
             for step in (nudge, -nudge)
         )
         residual, slope = sample.scgf - self.centre, (above - below) / (2 * nudge)
-        values = {
-            "time": 1.0,
-            "scgf": residual,
-            "square": residual**2,
-            "a": slope,
-            "plain_a": sample.a,
-            "curvature": (above - 2 * sample.scgf + below) / nudge**2,
-        }
-        if walkers.simulator.reweights:
-            tilt = np.exp(residual)
-            values |= {
-                "tilt": np.expm1(residual),
-                "tilt_square": tilt**2,
-                "tilt_a": tilt * (sample.a - self.a_centre),
-            }
-        return {name: np.sum(sample.weight * value, axis=1) for name, value in values.items()}
+        bend = (above - 2 * sample.scgf + below) / nudge**2
+        values = Sums(np.ones(()), residual, sample.a, slope, residual**2, bend)
+        return Sums(*(np.sum(sample.weight * part, axis=1) for part in self._more(values)))
+
+    def _more(self, values: Sums) -> Sums:
+        """With further values at each snapshot."""
+        return values
+
+    def _spread(self, totals: np.ndarray, time: np.ndarray) -> float:
+        # Snapshots stand for the steps between them too.
+        return self.walkers.stride * 7 / 8 * spread_rate(totals, time)
+
+    def _curvature(self, sums: Sums) -> Estimate:
+        """What the tangent misses lies between none and the spread of a."""
+        seen, half = ratio(sums.curvature, sums.time), self._spread(sums.a, sums.time) / 2
+        return Estimate(seen.value + half, np.hypot(seen.error, half))
+
+    def _shares(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """Each walker's share of λ, less the centre, and of a."""
+        poor_tangent = ratio(sums.a, sums.time).error > ratio(sums.plain_a, sums.time).error
+        return sums.scgf, sums.plain_a if poor_tangent else sums.a
 
     @np.errstate(all="ignore")
     def point(self, sums: Sums) -> Point:
-        simulator, time, k = self.walkers.simulator, sums["time"], self.k
-        scgf, a = sums["scgf"], sums["a"]
-        variance = max(sums["square"].sum() / time.sum() - (scgf.sum() / time.sum()) ** 2, 0.0)
-        # Snapshots stand for the steps between them too.
-        stride = self.walkers.stride * (1.0 if simulator.independent else 7 / 8)
-        gap, missing = stride * spread_rate(scgf, time) / 2, stride * spread_rate(a, time)
-        curvature = ratio(sums["curvature"], time)
-        if simulator.independent:
-            error = np.hypot(curvature.error, missing * np.sqrt(2 / len(time)))
-            curvature = Estimate(curvature.value + missing, error)
-        else:  # what the tangent misses lies between none and this much
-            curvature = Estimate(
-                curvature.value + missing / 2, np.hypot(curvature.error, missing / 2)
-            )
-        more: dict[str, Any] = {}
-        if simulator.reweights:
-            scgf, a, effective = self._reweighted(sums)
-            gap = 0.0
-            if not effective > _LEAST_EFFECTIVE_SHARE:
-                more = {"status": UNCONVERGED, "reason": _FEW_EFFECTIVE}
-        elif ratio(a, time).error > ratio(sums["plain_a"], time).error:  # a poor tangent
-            a = sums["plain_a"]
+        simulator, time, k = self.walkers.simulator, sums.time, self.k
+        variance = max(sums.square.sum() / time.sum() - (sums.scgf.sum() / time.sum()) ** 2, 0.0)
+        (scgf, a), curvature = self._shares(sums), self._curvature(sums)
         mean, typical, rate = ratio(scgf, time), ratio(a, time), ratio(k * a - scgf, time)
         # The states that n draws miss have a probability near 1/n, and a control that interpolates
         # may be exact on all the others.
-        unseen = self.a_spread / self.draws if simulator.control.interpolates else 0.0
+        unseen = (
+            self.a_spread / self.draws if simulator.control.control_traits.interpolates else 0.0
+        )
         return point_from(
             k,
             Estimate(mean.value + self.centre, np.hypot(mean.error, k * unseen)),
             Estimate(typical.value, np.hypot(typical.error, unseen)),
             Estimate(rate.value, np.hypot(rate.error, k * unseen)),
+        ).replace(
             curvature=curvature.value,
             curvature_err=curvature.error,
             local_variance=variance,
-            gap=gap,
-            **more,
+            gap=self._spread(sums.scgf, time) / 2,
         )
-
-    def _reweighted(self, sums: Sums) -> tuple[np.ndarray, np.ndarray, float]:
-        """Each walker's share, to first order, of ln⟨e^Λ⟩ and of the tilted mean of f."""
-        time = sums["time"]
-        excess = sums["tilt"].sum() / time.sum()
-        scgf = np.log1p(excess) * time + (sums["tilt"] - excess * time) / (1 + excess)
-        tilt = sums["tilt"] + time
-        mean = sums["tilt_a"].sum() / tilt.sum()
-        a = (self.a_centre + mean) * time + (sums["tilt_a"] - mean * tilt) / (1 + excess)
-        effective = tilt.sum() ** 2 / (time.sum() * sums["tilt_square"].sum())
-        return scgf, a + sums["a"] - sums["plain_a"], effective

@@ -3,13 +3,18 @@
 Noise is drawn outside the compiled loops, in chunks: XLA makes random numbers slowly.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import tensorflow as tf
 
+from ldstop_tf._backend.calculus import Field
 from ldstop_tf._backend.rows import where_rows
 from ldstop_tf._backend.runtime import Build, Compile
-from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.dynamics import Simulator, Terms
+
+Tensors = dict[str, tf.Tensor]
+Results = tuple[Tensors, Tensors]  # by row, and summed
+Run = Callable[..., Results]
 
 
 def wide(value: tf.Tensor) -> tf.Tensor:
@@ -20,16 +25,16 @@ def wide(value: tf.Tensor) -> tf.Tensor:
 def snapshots(simulator: Simulator, count: int) -> Build:
     """`count` states of each walker, about `stride` steps apart."""
 
-    def build(compiled: Compile) -> Any:
+    def build(compiled: Compile) -> Run:
         @compiled
         def advance(
             x: tf.Tensor, noise: tf.Tensor, left: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
         ) -> tf.Tensor:
-            steps = tf.minimum(tf.reduce_max(left), simulator.chunk)
+            steps = tf.minimum(tf.reduce_max(left), simulator.traits.chunk)
             with simulator.control.holding(weights):
                 controlled = simulator.at(k)
-                if simulator.independent:
-                    return controlled.step(x, noise[0])
+                if simulator.traits.chunk == 1:
+                    return where_rows(left > 0, controlled.step(x, noise[0]), x)
                 return tf.while_loop(
                     lambda t, x: t < steps,
                     lambda t, x: (t + 1, where_rows(t < left, controlled.step(x, noise[t]), x)),
@@ -38,8 +43,8 @@ def snapshots(simulator: Simulator, count: int) -> Build:
 
         def run(
             x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor, stride: tf.Tensor
-        ) -> Any:
-            batch, chunk = x.shape[0], simulator.chunk
+        ) -> Results:
+            batch, chunk = x.shape[0], simulator.traits.chunk
             # Unequal numbers of steps keep the snapshots of a periodic chain out of phase.
             least = tf.maximum(stride - stride // 4 - 1, 1)
             lengths = tf.random.stateless_uniform(
@@ -47,8 +52,8 @@ def snapshots(simulator: Simulator, count: int) -> Build:
             )
 
             def snapshot(x: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
-                def leg(done: tf.Tensor, x: tf.Tensor) -> Any:
-                    noise = simulator.noise(seed + tf.stack([index, done]), chunk, batch)
+                def leg(done: tf.Tensor, x: tf.Tensor) -> Terms:
+                    noise = simulator.dynamics.noise(seed + tf.stack([index, done]), chunk, batch)
                     return done + chunk, advance(x, noise, lengths[index] - done, weights, k)
 
                 return tf.while_loop(
@@ -66,13 +71,13 @@ def snapshots(simulator: Simulator, count: int) -> Build:
 def local_values(simulator: Simulator) -> Build:
     """The local SCGF, the local observable, the weight and the potential of each state."""
 
-    def build(compiled: Compile) -> Any:
+    def build(compiled: Compile) -> Run:
         @compiled
-        def evaluate(x: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
+        def evaluate(x: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Tensors:
             with simulator.control.holding(weights):
                 values = simulator.at(k).local(x, simulator.terms(x))._asdict()
-                has_potential = simulator.has_local_scgf and not simulator.independent
-                values["potential"] = simulator.potential(x) if has_potential else 0 * values["a"]
+                potential = simulator.potential
+                values["potential"] = potential(x) if potential else 0 * values["a"]
             return {name: wide(part) for name, part in values.items()}
 
         return lambda x, seed, weights, k: (evaluate(x, weights, k), {})
@@ -80,22 +85,22 @@ def local_values(simulator: Simulator) -> Build:
     return build
 
 
-def jacobians(simulator: Simulator) -> Build:
+def jacobians(simulator: Simulator, potential: Field) -> Build:
     """O = ∂V/∂θ and J = ∂Λ/∂θ at each state."""
     control = simulator.control
 
-    def build(compiled: Compile) -> Any:
+    def build(compiled: Compile) -> Run:
         @compiled
-        def evaluate(x: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Any:
+        def evaluate(x: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> Tensors:
             trained, fixed = weights[: control.parameters], weights[control.parameters :]
 
-            def one(row: Any) -> Any:
+            def one(row: tuple[tf.Tensor, Terms]) -> Tensors:
                 state, terms = tf.nest.map_structure(lambda part: part[None], row)
                 with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
                     tape.watch(trained)
                     with control.holding(tf.concat([trained, fixed], 0)):
                         outputs = {
-                            "potential": simulator.potential(state),
+                            "potential": potential(state),
                             "scgf": simulator.at(k).local(state, terms).scgf,
                         }
                 return {
@@ -119,20 +124,20 @@ def timed_run(simulator: Simulator) -> Build:
     """
     slack = 0.0 if simulator.space.continuous_time else 1e-3  # rounding in the sum of equal steps
 
-    def build(compiled: Compile) -> Any:
+    def build(compiled: Compile) -> Run:
         @compiled
         def advance(
             x: tf.Tensor, sums: tf.Tensor, noise: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
-        ) -> Any:
-            def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Any:
+        ) -> Terms:
+            def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Terms:
                 move, left = controlled.move(x, noise[t]), sums[0]
                 time = wide(move.time)
                 arrives = time * (1 - slack) <= left
                 spent = tf.where(arrives, time, left if slack == 0 else 0 * left)
                 arrived = wide(arrives)
                 realised = wide(move.observable_rate) * spent + wide(move.observable_jump) * arrived
-                if simulator.has_local_scgf:
-                    local = controlled.local(x, simulator.terms(x))
+                if simulator.potential:
+                    local = move.local or controlled.local(x, simulator.terms(x))
                     log_weight, observable = wide(local.scgf) * spent, wide(local.a) * spent
                 else:
                     kl = wide(move.kl_rate) * spent + wide(move.kl_jump + move.martingale) * arrived
@@ -144,22 +149,22 @@ def timed_run(simulator: Simulator) -> Build:
             with simulator.control.holding(weights):
                 controlled = simulator.at(k)
                 return tf.while_loop(
-                    lambda t, x, sums: (t < simulator.chunk) & tf.reduce_any(sums[0] > 0),
+                    lambda t, x, sums: (t < simulator.traits.chunk) & tf.reduce_any(sums[0] > 0),
                     step,
                     (0, x, sums),
                 )[1:]
 
         def run(
-            rows: dict[str, tf.Tensor],
+            rows: Tensors,
             seed: tf.Tensor,
             weights: tf.Tensor,
             k: tf.Tensor,
             most_steps: tf.Tensor,
-        ) -> Any:
-            batch, chunk = rows["left"].shape[0], simulator.chunk
+        ) -> Results:
+            batch, chunk = rows["left"].shape[0], simulator.traits.chunk
 
-            def leg(done: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Any:
-                noise = simulator.noise(seed + tf.stack([0, done]), chunk, batch)
+            def leg(done: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Terms:
+                noise = simulator.dynamics.noise(seed + tf.stack([0, done]), chunk, batch)
                 return done + chunk, *advance(x, sums, noise, weights, k)
 
             _, x, sums = tf.while_loop(

@@ -1,13 +1,12 @@
 """Far-flung draws of a law that cannot be summed, to find what ordinary draws never reach."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from ldstop_tf._backend.distributions import Parameterisation, log_density
+from ldstop_tf._backend.distributions import Parameterisation, log_density, tfd
 from ldstop_tf.core.point import Point
 
 _DISTANCES = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0)  # in the family's unconstrained parameters
@@ -19,7 +18,9 @@ class Outliers:
     """Draws from distant members of the law's own family, which share its support."""
 
     @np.errstate(all="ignore")
-    def __init__(self, law: Any, f: Callable[[tf.Tensor], tf.Tensor], precision: str) -> None:
+    def __init__(
+        self, law: tfd.Distribution, f: Callable[[tf.Tensor], tf.Tensor], precision: str
+    ) -> None:
         self.law, self.f, self.precision = law, f, precision
         family = Parameterisation(law)
         members = [law, *(family(tf.constant(offset)) for offset in _offsets(family.size))]
@@ -41,7 +42,7 @@ class Outliers:
         self._log_volume, self._f, self._density = volume[kept], values[kept], densities[0, kept]
 
     @np.errstate(all="ignore")
-    def bias(self, control: Any, point: Point, allowed: float) -> float:
+    def bias(self, control: tfd.Distribution, point: Point, allowed: float) -> float:
         """The share of e^λ lost where the local SCGF leaves the range that `control` draws.
 
         Draws are added until that is below `allowed`, or as many as the estimate had.

@@ -1,23 +1,15 @@
 """Populations guided by a control. Their growth rate is λ(k), whatever the control."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import logsumexp
 
 from ldstop_tf._numerics.statistics import Estimate, drifts
-from ldstop_tf.core.point import Point
-from ldstop_tf.sampling.frozen import NOT_MIXED, Tolerance, point_from
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.methods import Tolerance
+from ldstop_tf.core.point import OK, Point
+from ldstop_tf.core.policies import EFFORT, GAPS
+from ldstop_tf.sampling.frozen import point_from
 from ldstop_tf.sampling.walkers import Walkers
-
-_INTERVAL_VARIANCE = 0.25  # of the log weights between resamplings
-_LEAST_LAG, _MOST_LAG, _SHORTEST = 6, 24, 16  # in strides
-_LEAST_GAP_FOR_LONG_LAG = 3e-4  # of the rate
-_LEAST_ESS = 8.0
-_TOO_SMALL = (
-    "The populations are too small to trust: {}. Give `refine` more `walkers`, or fit a richer "
-    "control."
-)
 
 
 class Populations:
@@ -27,21 +19,19 @@ class Populations:
         self.walkers, self.start, self.k, self.most_steps = walkers, start, start.k, most_steps
         self.shape = (populations, walkers.count // populations)
         walkers.adopt(start.walkers, start.stride)
-        step_time = float(np.mean(walkers.local(walkers.states, start.weights, self.k)["weight"]))
+        step_time = float(np.mean(walkers.local(walkers.states, start.weights, self.k).weight))
         if not walkers.simulator.space.continuous_time:
-            step_time = walkers.simulator.step_time
+            step_time = walkers.simulator.traits.step_time
         self.step_time, self.stride = step_time, max(start.stride, 1)
         # What a limited control misses may relax far more slowly than the stride shows.
-        limited = (
-            start.gap > _LEAST_GAP_FOR_LONG_LAG * start.scale and not walkers.simulator.independent
-        )
+        limited = start.gap > GAPS.needs_long_lag * start.scale
         affordable = most_steps / (4 * self.stride) if limited else 0.0
-        self.lag = float(np.clip(affordable, _LEAST_LAG, _MOST_LAG))
+        self.lag = float(np.clip(affordable, EFFORT.lag[0], walkers.longest_lag))
         self._set_interval(max(1, self.stride // 4))
         self._run(4)  # parts the copies, and shows how fast the weights spread
         spread = self._variance / self.steps
-        longest = max(self.stride, 1 if walkers.simulator.independent else 16)
-        self._set_interval(int(np.clip(_INTERVAL_VARIANCE / (spread + 1e-300), 1, longest)))
+        longest = max(self.stride, walkers.longest_interval)
+        self._set_interval(int(np.clip(EFFORT.interval_variance / (spread + 1e-300), 1, longest)))
 
     def _set_interval(self, steps: int) -> None:
         self.steps, self.time = steps, steps * self.step_time
@@ -63,9 +53,9 @@ class Populations:
     def _run(self, intervals: int) -> None:
         for _ in range(intervals):
             sums = self.walkers.run_for(self.time, self.steps, self.start.weights, self.k)
-            log_weight = sums["log_weight"].reshape(self.shape)
+            log_weight = sums.log_weight.reshape(self.shape)
             if not np.isfinite(log_weight).all():
-                self.walkers.simulator.inspect(self.walkers.states)
+                self.walkers.simulator.dynamics.checks.inspect(self.walkers.states)
                 raise FloatingPointError
             growth = logsumexp(log_weight, axis=1, keepdims=True)
             shares = np.exp(log_weight - growth)
@@ -74,8 +64,8 @@ class Populations:
             # Weighted by its descendants a lag later, a walker samples the true driven process.
             # Its moves must count as they were made, not as expected, since descendants depend on
             # them. Before any weighting the difference has mean zero, so that noise is taken off.
-            realised = sums["realised"].reshape(self.shape)
-            noise = (realised - sums["observable"].reshape(self.shape)).mean(axis=1, keepdims=True)
+            realised = sums.realised.reshape(self.shape)
+            noise = (realised - sums.observable.reshape(self.shape)).mean(axis=1, keepdims=True)
             self._past[self._clock % len(self._past)] = (realised - noise).ravel()
             self._clock += 1
             oldest = self._past[self._clock % len(self._past)]
@@ -88,7 +78,7 @@ class Populations:
 
     def _resample(self, shares: np.ndarray) -> None:
         populations, size = self.shape
-        offsets = np.random.default_rng(self.walkers.next_seed()).uniform(size=(populations, 1))
+        offsets = self.walkers.random().uniform(size=(populations, 1))
         edges = np.floor(np.minimum(np.cumsum(shares, axis=1), 1.0) * size + offsets)
         edges[:, -1] = size
         copies = np.diff(edges, axis=1, prepend=0).astype(int)
@@ -103,7 +93,7 @@ class Populations:
         if steps is not None:
             self._run(max(2, round(steps / self.steps)))
             return self._point()
-        self._run(max(8, self.intervals(_SHORTEST)))
+        self._run(max(8, self.intervals(EFFORT.shortest_population)))
         most, burned = self.most_steps / self.steps, 0
         while len(self._growth) < most:
             done, point = len(self._growth), self._point()
@@ -145,37 +135,26 @@ class Populations:
             typical = Estimate(start.a, start.a_err)
             rate = Estimate(0.0, float(np.hypot(k * start.a_err, growth.error)))
         ess = float(np.mean(self._effective)) if self._effective else float(self.shape[1])
-        kept: dict[str, Any] = {
-            name: getattr(start, name)
-            for name in (
-                *("curvature", "curvature_err", "a_spread", "reach", "local_variance"),
-                *("scgf_lower", "scgf_upper", "weights", "tangent", "critic", "walkers"),
-                *("stride", "history"),
-            )
-        }
         bound, bound_err = (
             (start.scgf, start.scgf_err)
             if np.isnan(start.bound)
             else (start.bound, start.bound_err)
         )
-        point = point_from(
-            k,
-            growth,
-            typical,
-            rate,
-            bound=bound,
-            bound_err=bound_err,
-            gap=growth.value - bound,
-            ess=ess,
-            **kept,
-        )
-        return point.doubted(self._doubt(point, bias))
+        new = point_from(k, growth, typical, rate)
+        estimates = {
+            name + end: getattr(new, name + end)
+            for name in ("scgf", "a", "rate")
+            for end in ("", "_err")
+        }
+        point = start.replace(status=OK, reason="", bound=bound, bound_err=bound_err, **estimates)
+        return self._doubted(point.replace(gap=growth.value - bound, ess=ess), bias)
 
-    def _doubt(self, point: Point, bias: float) -> str:
-        if point.ess < _LEAST_ESS:
-            return _TOO_SMALL.format(f"each has about {point.ess:.2g} effective walkers")
+    def _doubted(self, point: Point, bias: float) -> Point:
+        small = Fault.SMALL_POPULATIONS
+        if point.ess < EFFORT.least_effective_walkers:
+            return point.doubted(small, f"each has about {point.ess:.2g} effective walkers")
         if bias > 2 * point.scgf_err + 2e-3 * max(point.scale, abs(point.scgf)):
-            return _TOO_SMALL.format("the correction for their size is large")
+            return point.doubted(small, "the correction for their size is large")
         if point.gap < -5 * np.hypot(point.scgf_err, point.bound_err) - 1e-3 * point.scale:
-            return _TOO_SMALL.format("the estimate lies below the variational bound")
-        return NOT_MIXED if self._drifts() and len(self._growth) >= 8 else ""
+            return point.doubted(small, "the estimate lies below the variational bound")
+        return point.doubted(Fault.NOT_MIXED if self._drifts() and len(self._growth) >= 8 else None)

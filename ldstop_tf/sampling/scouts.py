@@ -5,20 +5,20 @@ A basin where the observable is larger sets λ(k) for k > 0, however rarely it i
 
 import numpy as np
 
+from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
+from ldstop_tf.core.policies import MIXING
 from ldstop_tf.sampling.walkers import Sample, Walkers
 
-OTHER_BASIN = "The process has another long-lived basin"
 _ROUNDS = (1, 1, 2, 4, 8, 16, 16)
-_APART = 2.5  # standard deviations of the local observable
 _LEAST_SCOUTS = 2
 
 
 def hidden_basins(walkers: Walkers, weights: np.ndarray, typical: Sample) -> list[list[float]]:
     """For basins below and above the typical value: the observable there, and the escape rate."""
     home, stride = walkers.states, walkers.stride
-    far = walkers.simulator.scattered(home, np.random.default_rng(walkers.next_seed()))
-    if far is None or not walkers.mixed:
+    far = walkers.simulator.dynamics.search.scattered(home, walkers.random())
+    if far is None or walkers.simulator.exact or not walkers.mixed:
         return []
     walkers.adopt(far, stride)
     try:
@@ -30,7 +30,7 @@ def hidden_basins(walkers: Walkers, weights: np.ndarray, typical: Sample) -> lis
 @np.errstate(all="ignore")
 def _follow(walkers: Walkers, weights: np.ndarray, typical: Sample) -> list[list[float]]:
     centre = typical.mean(typical.a)
-    margin = _APART * np.sqrt(typical.variance(typical.a)) + 1e-6 * abs(centre)
+    margin = MIXING.basins_apart * np.sqrt(typical.variance(typical.a)) + 1e-6 * abs(centre)
     later: np.ndarray = np.zeros(walkers.count)
     for rounds in _ROUNDS:
         samples = [walkers.sample(weights, 0.0, adapt=False) for _ in range(rounds)]
@@ -61,15 +61,11 @@ def _returning(samples: list[Sample], typical: Sample) -> np.ndarray:
     return np.mean(np.diff(np.linalg.norm(apart, axis=2), axis=0) < 0, axis=0) > 0.85
 
 
-def missed_basin(point: Point, typical_value: float, basins: list[list[float]]) -> str:
-    """Cause and remedy if staying in one of `basins` would beat this estimate, else `""`."""
+def missed_basin(point: Point, typical_value: float, basins: list[list[float]]) -> Point:
+    """With a fault if staying in one of `basins` would beat this estimate."""
     for value, escape in basins:
         found = abs(point.a - value) < abs(point.a - typical_value)
         better = point.k * value - escape > point.scgf + 4 * point.scgf_err
         if point.k == 0 or (better and not found):
-            return (
-                f"{OTHER_BASIN}, where the observable is about "
-                f"{value:.4g}, which the walkers do not reach. Fit again with x0 there, and take "
-                "the larger λ; or list the states in a matrix."
-            )
-    return ""
+            return point.doubted(Fault.OTHER_BASIN, value)
+    return point

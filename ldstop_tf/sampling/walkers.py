@@ -1,22 +1,38 @@
 """A pool of walkers that is carried through the sweep, and learns how long it takes to mix."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ldstop_tf._backend.calculus import Field
 from ldstop_tf._backend.runtime import Arrays, Runtime
 from ldstop_tf._numerics import statistics
 from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.methods import Pool
+from ldstop_tf.core.policies import EFFORT, MIXING
 from ldstop_tf.inputs import options
 from ldstop_tf.sampling import kernels
 
 SNAPSHOTS = 8
 LEAST_WALKERS = 64
-_LONGEST_STRIDE, _LONGEST_COSTLY_STRIDE, _COSTLY = 2**14, 2**12, 100  # the last is a footprint
 _LATE_WALKERS = 64  # in one batch
-_TRAP_DEPTH = 8.0  # in the log weight over one sample
-_NOTABLE_POTENTIAL, _MOST_SWEEPS_UNSEEN = 0.2, 16
-_AIM, _MOST_CORRELATION = 0.45, 0.7  # between successive snapshots
+
+
+class Values(NamedTuple):
+    """`Local` and V at a batch of states."""
+
+    scgf: np.ndarray
+    a: np.ndarray
+    weight: np.ndarray
+    potential: np.ndarray
+
+
+class Run(NamedTuple):
+    """Each walker's sums over a time. The observable is that expected, and that `realised`."""
+
+    log_weight: np.ndarray
+    observable: np.ndarray
+    realised: np.ndarray
 
 
 class Sample(NamedTuple):
@@ -50,32 +66,31 @@ class Walkers:
     Attributes:
         stride: Steps between nearly independent snapshots.
         mixed: Whether the last sample was stationary and its snapshots nearly independent.
+        step_cost, longest_interval, longest_lag: How a population of them is to be run.
     """
 
-    def __init__(
-        self,
-        simulator: Simulator,
-        runtime: Runtime,
-        count: int,
-        seed: int,
-        fixed_stride: int | None = None,
-    ) -> None:
-        options.within_limit(
-            "The number of walkers times the size of their snapshots",
-            count * simulator.space.size * SNAPSHOTS,
-            "Use fewer trajectories.",
-        )
-        self.simulator, self.runtime, self.count, self.seed = simulator, runtime, count, seed
-        self._fixed_stride = 1 if simulator.independent else fixed_stride
-        self._shortest = max(2, simulator.moves // 2)
-        longest = _LONGEST_COSTLY_STRIDE if simulator.footprint > _COSTLY else _LONGEST_STRIDE
-        self._longest = longest * max(1, simulator.moves // 32)
+    step_cost, longest_interval, longest_lag = 1, 16, EFFORT.lag[1]
+
+    def __init__(self, simulator: Simulator, runtime: Runtime, seed: int) -> None:
+        self.simulator, self.runtime, self.seed = simulator, runtime, seed
+        moves, costly = simulator.traits.moves, simulator.footprint > MIXING.costly
+        self._shortest = max(2, moves // 2)
+        longest = MIXING.longest_costly_stride if costly else MIXING.longest_stride
+        self._longest = longest * max(1, moves // 32)
         # A lattice may hold frozen patterns that change neither a nor Λ, and are not waited for.
-        on_lattice = bool(simulator.space.levels)
-        self._longest_unseen = _MOST_SWEEPS_UNSEEN * simulator.moves if on_lattice else 2**31
+        self._longest_unseen = (
+            MIXING.most_sweeps_unseen * moves if simulator.space.levels else 2**31
+        )
+
+    def populate(self, count: int, fixed_stride: int | None = None) -> None:
+        """Make the walkers. Call it once, before anything else."""
+        simulator, start = self.simulator, self.simulator.traits.start
+        what = "The number of walkers times the size of their snapshots"
+        options.within_limit(what, count * start.size * SNAPSHOTS, "Use fewer trajectories.")
+        self.count, self._fixed_stride = count, fixed_stride
         self.restart(0.0, 0)
-        self.states = simulator.first_states(count, np.random.default_rng(self.next_seed()))
-        self.stride, self.mixed = self._fixed_stride or max(4, simulator.moves), False
+        first = simulator.dynamics.search.first_states(count, self.random())
+        self.adopt(start[None] if first is None else first, max(4, simulator.traits.moves))
 
     def restart(self, k: float, purpose: int) -> None:
         """Begin a stream of seeds that depends on nothing done at other k."""
@@ -85,18 +100,21 @@ class Walkers:
         self._drawn += 1
         return [self.seed, *self._stream, self._drawn]
 
+    def random(self) -> np.random.Generator:
+        return np.random.default_rng(self.next_seed())
+
     def adopt(self, states: np.ndarray, stride: int) -> None:
         """Carry on from another run's walkers, however many they were."""
         self.states = states[np.arange(self.count) % len(states)].astype(self.simulator.space.dtype)
         self.stride, self.mixed = self._fixed_stride or stride, False
 
-    def state(self) -> dict[str, Any]:
-        names = ("states", "stride", "mixed", "seed", "_stream", "_drawn")
-        return {name.lstrip("_"): getattr(self, name) for name in names}
+    @property
+    def pool(self) -> Pool:
+        return Pool(self.states, self.stride, self.mixed, self.seed, self._stream, self._drawn)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.states, self.stride, self.mixed = state["states"], state["stride"], state["mixed"]
-        self.seed, self._stream, self._drawn = state["seed"], state["stream"], state["drawn"]
+    @pool.setter
+    def pool(self, pool: Pool) -> None:
+        self.states, self.stride, self.mixed, self.seed, self._stream, self._drawn = pool
 
     @property
     def at_longest(self) -> bool:
@@ -105,26 +123,34 @@ class Walkers:
 
     @property
     def _step_footprint(self) -> int:
-        noise = self.simulator.noise_size * self.simulator.chunk
+        noise = self.simulator.noise_size * self.simulator.traits.chunk
         return self.simulator.footprint + 3 * noise + SNAPSHOTS * self.simulator.space.size
 
-    def local(self, rows: np.ndarray, weights: np.ndarray, k: float) -> Arrays:
-        """`"scgf"`, `"a"`, `"weight"` and `"potential"` at any states."""
-        simulator = self.simulator
-        build, size = kernels.local_values(simulator), self.count * SNAPSHOTS
-        kernel = self.runtime.kernel("local", build, size, simulator.local_footprint)
-        return kernel(rows, 0, weights, k)[0]
+    @property
+    def _local_footprint(self) -> int:
+        return self.simulator.footprint + self.simulator.more_for_local
 
-    def jacobians(self, rows: np.ndarray, weights: np.ndarray, k: float) -> Arrays:
-        """`"potential"` and `"scgf"`, each `[rows, parameters]`."""
-        simulator = self.simulator
-        build = kernels.jacobians(simulator)
-        kernel = self.runtime.kernel("jacobians", build, len(rows), simulator.jacobian_footprint)
-        return kernel(rows, 0, weights, k)[0]
+    def local(self, rows: np.ndarray, weights: np.ndarray, k: float) -> Values:
+        """The local values at any states."""
+        build, size = kernels.local_values(self.simulator), self.count * SNAPSHOTS
+        kernel = self.runtime.kernel("local", build, size, self._local_footprint)
+        return Values(**kernel(rows, 0, weights, k)[0])
 
-    def run_for(self, time: float, steps: float, weights: np.ndarray, k: float) -> Arrays:
-        """Advance by `time`, about `steps` steps. Gives `"log_weight"` and `"observable"`."""
-        footprint = self._step_footprint + self.simulator.local_footprint
+    def jacobians(
+        self, potential: Field, rows: np.ndarray, weights: np.ndarray, k: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of V and of Λ, each `[rows, parameters]`."""
+        simulator, build = self.simulator, kernels.jacobians(self.simulator, potential)
+        size = 4 * (self._local_footprint + simulator.control.parameters)
+        kernel = self.runtime.kernel(
+            "jacobians", build, len(rows), size + simulator.more_for_jacobian
+        )
+        found = kernel(rows, 0, weights, k)[0]
+        return found["potential"], found["scgf"]
+
+    def run_for(self, time: float, steps: float, weights: np.ndarray, k: float) -> Run:
+        """Advance by `time`, about `steps` steps."""
+        footprint = self._step_footprint + self._local_footprint
         build = kernels.timed_run(self.simulator)
 
         def advance(rows: Arrays, size: int, most_steps: float) -> Arrays:
@@ -142,7 +168,7 @@ class Walkers:
                 sums[name][late] = values if name in rows else sums[name][late] + values
         self.states = sums.pop("states")
         sums["log_weight"][sums.pop("left") > 0] = np.nan
-        return sums
+        return Run(**sums)
 
     def sample(self, weights: np.ndarray, k: float, adapt: bool = True) -> Sample:
         """Advance through one set of snapshots; then, if `adapt`, revise the stride."""
@@ -153,15 +179,14 @@ class Walkers:
         self.states = states[:, -1].copy()
         local = self.local(states.reshape(-1, *states.shape[2:]), weights, k)
         shape = states.shape[:2]
-        sample = Sample(states, *(local[name].reshape(shape) for name in Sample._fields[1:]))
+        sample = Sample(states, *(part.reshape(shape) for part in local))
         if not sample.is_finite:
             self.mixed = False
         elif adapt:
             free = ~self._trapped(sample)
             self._judge(Sample(*(part[free] for part in sample)))
             if not free.all():
-                random = np.random.default_rng(self.next_seed())
-                self.states[~free] = random.choice(self.states[free], np.sum(~free))
+                self.states[~free] = self.random().choice(self.states[free], np.sum(~free))
         return sample
 
     def _trapped(self, sample: Sample) -> np.ndarray:
@@ -173,33 +198,35 @@ class Walkers:
             sample.weight * (sample.scgf - sample.mean(sample.scgf)), 1
         )
         low, usual, high = np.quantile(log_weight, [0.6, 0.75, 0.9])
-        far_below = log_weight < usual - max(_TRAP_DEPTH, 6 * (high - low))
+        far_below = log_weight < usual - max(MIXING.trap_depth, 6 * (high - low))
         steady = np.mean(sample.scgf < np.median(sample.scgf), axis=1) >= 0.75
-        return far_below & steady & self.simulator.has_local_scgf & (not self.simulator.independent)
+        return far_below & steady & (self.simulator.potential is not None)
 
     @np.errstate(all="ignore")
     def _judge(self, sample: Sample) -> None:
         of_a, of_scgf = (statistics.lag_correlation(part) for part in (sample.a, sample.scgf))
-        if np.isnan(of_a) and self.simulator.observable_varies:
+        if np.isnan(of_a) and self.simulator.traits.observable_varies:
             of_a = 1.0  # the walkers have not found where it varies
         # A Λ that is constant but for rounding says nothing about mixing.
         if not sample.scgf.std() > 1e-4 * np.abs(sample.scgf).mean():
             of_scgf = np.nan
-        correlation = np.nan_to_num(np.fmax(of_a, of_scgf), nan=_AIM)
+        correlation = np.nan_to_num(np.fmax(of_a, of_scgf), nan=MIXING.aim)
         half = SNAPSHOTS // 2
         drifting = statistics.drifts(sample.a[:, :half].mean(1), sample.a[:, half:].mean(1))
-        self.mixed = bool(correlation < _MOST_CORRELATION) and not drifting
+        self.mixed = bool(correlation < MIXING.most_correlation) and not drifting
         wanted = self._stride_for(correlation, drifting)
         # V holds the slow modes, which may be too small a part of a to be seen there.
         slow = statistics.lag_correlation(sample.potential)
-        if sample.potential.std() > _NOTABLE_POTENTIAL and np.isfinite(slow):
-            self.mixed &= bool(slow < _MOST_CORRELATION or self.stride >= self._longest_unseen)
+        if sample.potential.std() > MIXING.notable_potential and np.isfinite(slow):
+            self.mixed &= bool(
+                slow < MIXING.most_correlation or self.stride >= self._longest_unseen
+            )
             wanted = max(wanted, min(self._stride_for(slow, drifting), self._longest_unseen))
         if self._fixed_stride is None:
             self.stride = int(np.clip(wanted, self._shortest, self._longest))
 
     def _stride_for(self, correlation: float, drifting: bool) -> int:
-        factor = np.log(_AIM) / np.log(np.clip(correlation, 1e-3, 1 - 1e-3))
+        factor = np.log(MIXING.aim) / np.log(np.clip(correlation, 1e-3, 1 - 1e-3))
         return round(self.stride * np.clip(factor, 1.25 if drifting else 0.6, 4.0))
 
     def equilibrate(self, weights: np.ndarray, k: float) -> Sample:

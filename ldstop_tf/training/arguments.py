@@ -6,10 +6,12 @@ from typing import Any
 
 import keras
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ldstop_tf.callbacks import Checkpoint
 from ldstop_tf.controls import Control
 from ldstop_tf.core.point import Point
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 from ldstop_tf.processes.base import Process
@@ -17,8 +19,10 @@ from ldstop_tf.processes.observable import Observable
 from ldstop_tf.results.result import Result
 from ldstop_tf.schedules import Grid
 
+MOST_TRAJECTORIES = 10**7
 
-def require_parts(process: Any, observable: Any, control: Any) -> None:
+
+def require_parts(process: object, observable: object, control: object) -> None:
     """Raise unless each is an instance of its class."""
     if not isinstance(process, Process):
         raise TypeError(
@@ -37,17 +41,43 @@ def require_parts(process: Any, observable: Any, control: Any) -> None:
         )
 
 
-def _name(value: Any) -> str:
+def _name(value: object) -> str:
     return f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
 
 
-def precision(dtype: Any) -> str:
+def precision(dtype: object) -> str:
     """The name of a floating-point type."""
     name = dtype if isinstance(dtype, str) else tf.as_dtype(dtype).name
     return options.one_of("dtype", name, ["float64", "float32"])
 
 
-def describe_optimizer(optimizer: keras.Optimizer | None) -> dict[str, Any] | None:
+def checked(given: Settings, step_time: float) -> Settings:
+    """The user's values as plain numbers, or an error."""
+    counts = ("epochs", "trajectories", "average_last")
+    values: dict[str, Any] = {
+        name: options.count(name, value)
+        if name in counts
+        else options.positive(name, value, or_zero=name in ("atol", "rtol"))
+        for name, value in vars(given).items()
+        if value is not None
+    }
+    settings = Settings(**values)
+    options.within_limit(
+        "`trajectories`", settings.trajectories or 0, "Use fewer.", MOST_TRAJECTORIES
+    )
+    steps = (settings.horizon or 0) / step_time
+    options.within_limit("The number of steps in `horizon`", steps, "Shorten it.")
+    if (settings.average_last or 0) > (settings.epochs or float("inf")):
+        raise InputError(
+            f"average_last={settings.average_last} is more than epochs={settings.epochs}. "
+            "Average fewer epochs, or run more."
+        )
+    if settings.has_tolerance and not (settings.atol or settings.rtol):
+        raise InputError("atol and rtol cannot both be 0. Make one positive, or leave them out.")
+    return settings
+
+
+def describe_optimizer(optimizer: keras.Optimizer | None) -> dict[str, object] | None:
     """Its class and the options that are set, as plain values."""
     if optimizer is None:
         return None
@@ -56,7 +86,7 @@ def describe_optimizer(optimizer: keras.Optimizer | None) -> dict[str, Any] | No
     return json.loads(json.dumps({"class": type(optimizer).__name__, **kept}, default=str))
 
 
-def points_to_refine(result: Any, k: Any, problem: dict[str, Any]) -> list[Point]:
+def points_to_refine(result: object, k: ArrayLike | None, problem: dict[str, str]) -> list[Point]:
     """The points asked for, of a result that must belong to `problem`."""
     if not isinstance(result, Result):
         raise TypeError(f"refine takes the Result that `fit` returned, not {_name(result)}.")
@@ -71,7 +101,7 @@ def points_to_refine(result: Any, k: Any, problem: dict[str, Any]) -> list[Point
     return list({point.k: point for point in map(result.point, Grid(k).k)}.values())
 
 
-def without_checkpoints(callbacks: Any) -> Any:
+def without_checkpoints(callbacks: object) -> object:
     """Raise if `refine` is given a checkpoint, which would hold nothing."""
     given = callbacks if isinstance(callbacks, Sequence) else [callbacks]
     if any(isinstance(callback, Checkpoint) for callback in given):

@@ -1,7 +1,7 @@
 """Calling the callbacks."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import keras
 
@@ -21,12 +21,28 @@ _OWN_VERSIONS = {
 _RESULT_LOGS = ("k", "scgf", "scgf_err", "a", "a_err", "rate", "rate_err", "status")
 
 
+class Host(Protocol):
+    """The trainer, as a sweep and its callbacks see it."""
+
+    is_chief: bool
+    stop_training: bool
+    stop_sweep: bool
+    refused_update: bool
+
+    def train_step(self, k: float) -> Mapping[str, object]: ...
+    def publish(self) -> object: ...
+
+
 class Hooks:
     """To Keras's callbacks the sweep is one training; to those that watch the loss, each k is."""
 
-    def __init__(self, trainer: Any, callbacks: Any, verbose: Any, params: dict[str, Any]) -> None:
-        given = [] if callbacks is None else callbacks
-        given = list(given) if isinstance(given, Sequence) else [given]
+    def __init__(
+        self, trainer: Host, callbacks: object, verbose: object, params: Mapping[str, object]
+    ) -> None:
+        callbacks = [] if callbacks is None else callbacks
+        given: list[keras.callbacks.Callback] = (
+            list(callbacks) if isinstance(callbacks, Sequence) else [callbacks]
+        )
         for callback in given:
             if not isinstance(callback, keras.callbacks.Callback):
                 raise TypeError(
@@ -37,23 +53,23 @@ class Hooks:
                     raise TypeError(f"Keras's {kind.__name__} cannot follow a sweep. Use {own}.")
         if not trainer.is_chief:  # every worker would write to the same file
             given = [each for each in given if not isinstance(each, keras.callbacks.CSVLogger)]
-        verbose = options.one_of("verbose", verbose, ["auto", 0, 1, 2])
+        options.one_of("verbose", verbose, ["auto", 0, 1, 2])
         if not any(isinstance(callback, ProgressBar) for callback in given):
-            given.append(ProgressBar(1 if verbose == "auto" else int(verbose)))
+            given.append(ProgressBar(0 if verbose == 0 else 2 if verbose == 2 else 1))
         # A checkpoint restores before others look, and saves before they change anything.
         self.callbacks = sorted(given, key=lambda callback: not isinstance(callback, Checkpoint))
-        self._begun: list[Any] = []
+        self._begun: list[keras.callbacks.Callback] = []
         self._by_round = False
         for callback in self.callbacks:
             callback.set_model(trainer)
             callback.set_params(params)
 
-    def _call(self, callbacks: Sequence[Any], hook: str, *arguments: Any) -> None:
+    def _call(self, callbacks: Sequence[object], hook: str, *arguments: object) -> None:
         for callback in callbacks:
             if hasattr(callback, hook):
                 getattr(callback, hook)(*arguments)
 
-    def _watching(self, reported: bool) -> list[Any]:
+    def _watching(self, reported: bool) -> list[keras.callbacks.Callback]:
         return [
             callback
             for callback in self.callbacks
@@ -66,7 +82,7 @@ class Hooks:
         ]
 
     @property
-    def _by_k(self) -> list[Any]:
+    def _by_k(self) -> list[keras.callbacks.Callback]:
         return [callback for callback in self.callbacks if isinstance(callback, _STARTS_ANEW)]
 
     def sweep_begin(self) -> None:
@@ -101,7 +117,7 @@ class Hooks:
         self._by_round = True
         self.epochs_begin()
 
-    def round_end(self, round_: int, logs: dict[str, Any]) -> None:
+    def round_end(self, round_: int, logs: Mapping[str, object]) -> None:
         self._call(self._by_k, "on_epoch_end", round_, logs)
 
     def epochs_end(self) -> None:
@@ -111,18 +127,18 @@ class Hooks:
         self._call(self._watching(reported), "on_epoch_begin", epoch, {"k": k})
         self._call(self._watching(reported), "on_train_batch_begin", 0, {"k": k})
 
-    def epoch_end(self, epoch: int, logs: dict[str, Any], reported: bool) -> None:
+    def epoch_end(self, epoch: int, logs: Mapping[str, object], reported: bool) -> None:
         self._call(self._watching(reported), "on_train_batch_end", 0, logs)
         self._call(self._watching(reported), "on_epoch_end", epoch, logs)
 
-    def state(self) -> list[dict[str, Any]]:
+    def state(self) -> list[dict[str, object]]:
         """The counters of the callbacks that steer training."""
         return [
             {name: getattr(callback, name) for name in _COUNTERS if hasattr(callback, name)}
             for callback in self._by_k
         ]
 
-    def restore(self, state: list[dict[str, Any]]) -> None:
+    def restore(self, state: list[dict[str, object]]) -> None:
         for callback, counters in zip(self._by_k, state, strict=False):
             for name, value in counters.items():
                 setattr(callback, name, value)

@@ -2,18 +2,20 @@
 
 import contextlib
 import warnings
-from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf.controls import Control
-from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.errors import InputWarning
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.results.program import Program
+from ldstop_tf.sampling.sampled import SampledMean
+from ldstop_tf.training import plan
 from ldstop_tf.training.updates import Updates, read_optimizer
 
 
@@ -29,20 +31,20 @@ class Parts:
         observable: Observable | None,
         control: Control | None,
         precision: str,
-        strategy: Any,
+        strategy: tf.distribute.Strategy | None,
         seed: int,
     ) -> None:
         self._precision, self._strategy, self._seed = precision, strategy, seed
-        self._studied, self._given_control = (process, observable), control
+        self._process, self._given_control = process, control
         self.optimizer: keras.Optimizer | None = None  # None for Newton's method
-        self._jit_compile: Any = "auto"
+        self._jit_compile: bool | str = "auto"
         self._runtime: Runtime | None = None
         self._program: Program | None = None
         self._updates: Updates | None = None
-        self._is_attached = False
+        self._steered: tuple[Simulator, Control, str] | None = None
         self._before_fit = np.zeros(0)
         self._after_fit: np.ndarray | None = None
-        self._adopt(self._new_simulator())
+        self._adopt(process.make_dynamics(observable, precision))
         if control is not None:  # so that a control that does not fit is refused at once
             self._attach()
 
@@ -52,20 +54,24 @@ class Parts:
 
     @property
     def simulator(self) -> Simulator:
-        self._attach()
-        return self._simulator
+        return self._attach()[0]
 
     @property
-    def problem(self) -> dict[str, Any]:
+    def control(self) -> Control:
+        return self._attach()[1]
+
+    @property
+    def problem(self) -> dict[str, str]:
         """A fingerprint of the process, the observable and the form of the control."""
-        self._attach()
-        return {**self._behaviour, "control": self._control_form}
+        return {**self._behaviour._asdict(), "control": self._attach()[2]}
 
     @property
     def runtime(self) -> Runtime:
         if self._runtime is None:
             jit = (
-                self.simulator.compiles_faster if self._jit_compile == "auto" else self._jit_compile
+                self.simulator.traits.compiles_faster
+                if self._jit_compile == "auto"
+                else self._jit_compile
             )
             self._runtime = Runtime(self._strategy, bool(jit))
         return self._runtime
@@ -79,30 +85,39 @@ class Parts:
     @property
     def updates(self) -> Updates:
         if self._updates is None:
-            control = self.simulator.control
+            control = self.control
             if self.optimizer is not None:
                 with self._scope():
                     self.optimizer = read_optimizer(self.optimizer)
             self._updates = Updates(control, self.optimizer, self._strategy)
         return self._updates
 
-    def configure(self, uses_optimizer: bool, optimizer: Any, jit_compile: Any) -> None:
+    def configure(self, uses_optimizer: bool, optimizer: object, jit_compile: bool | str) -> None:
         """Take the choices of `compile`. The default control depends on the kind of gradient."""
         with self._scope():
             chosen = read_optimizer(optimizer) if uses_optimizer else None
         other_kind = uses_optimizer != (self.optimizer is not None)
-        if other_kind and self._is_attached and not self.control_is_given:
-            self._adopt(self._quiet_simulator())
+        if other_kind and not self.control_is_given:
+            self._adopt(self._dynamics)
         self.optimizer, self._jit_compile = chosen, jit_compile
         self._updates = self._runtime = None
 
     def refresh(self, process: Process, observable: Observable | None) -> None:
         """Follow what the user has changed since, which traced code would not see."""
-        self._studied = process, observable
-        current = self._quiet_simulator()
-        if current.fingerprint() != self._behaviour or self._control_has_changed():
-            self._adopt(self._new_simulator())
+        self._process = process
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # given already
+            changed = (
+                process.make_dynamics(observable, self._precision).fingerprint() != self._behaviour
+            )
+        if changed or (self.control_is_given and self.control.fingerprint() != self._attach()[2]):
+            self._adopt(process.make_dynamics(observable, self._precision))
         self.program.capture()
+
+    def mean(self, seed: int) -> SampledMean:
+        return plan.mean_for(self.simulator, self.runtime, seed, self.optimizer is None)
+
+    def default_control(self, for_newton: bool = True) -> Control:
+        return plan.default_control(self._process, self._dynamics, for_newton)
 
     def begin_fit(self) -> None:
         """Undo the last fit's training, unless the user has set other weights since."""
@@ -116,36 +131,22 @@ class Parts:
         self._after_fit = self.simulator.control.get_flat()
         self.updates.reset()
 
-    def _scope(self) -> Any:
+    def _scope(self) -> contextlib.AbstractContextManager[None]:
         return self._strategy.scope() if self._strategy else contextlib.nullcontext()
 
-    def _new_simulator(self) -> Simulator:
-        process, observable = self._studied
-        return process.simulator(observable, self._precision)
-
-    def _quiet_simulator(self) -> Simulator:
-        """Without the warnings about the input that the first one has given."""
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
-            return self._new_simulator()
-
-    def _adopt(self, simulator: Simulator) -> None:
-        self._simulator, self._behaviour = simulator, simulator.fingerprint()
-        self._is_attached = False
-        self._runtime = self._program = self._updates = None
+    def _adopt(self, dynamics: Dynamics) -> None:
+        self._dynamics, self._behaviour = dynamics, dynamics.fingerprint()
+        self._steered = self._runtime = self._program = self._updates = None
         if not self.control_is_given:
             self._after_fit = None
 
-    def _attach(self) -> None:
-        if self._is_attached:
-            return
-        control = self._given_control
-        with self._scope():
-            if control is None:
-                control = self._simulator.default_control(potential=self.optimizer is None)
-            self._simulator.attach(control, self._seed)
-        self._control_form, self._is_attached = control.fingerprint(), True
-
-    def _control_has_changed(self) -> bool:
-        if not (self._is_attached and self.control_is_given):
-            return False
-        return bool(self._simulator.control.fingerprint() != self._control_form)
+    def _attach(self) -> tuple[Simulator, Control, str]:
+        """The simulator, its control, and the control's fingerprint."""
+        if self._steered is None:
+            control = self._given_control
+            with self._scope():
+                if control is None:
+                    control = self.default_control(self.optimizer is None)
+                simulator = self._dynamics.steer(control, self._seed)
+            self._steered = simulator, control, control.fingerprint()
+        return self._steered

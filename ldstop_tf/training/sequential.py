@@ -1,44 +1,18 @@
 """The paper's Algorithm 1: one k at a time, outward from 0, carrying weights and walkers."""
 
-from typing import Any
-
 import numpy as np
 
+from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
+from ldstop_tf.core.policies import STEPPING
 from ldstop_tf.errors import InputError
 from ldstop_tf.training import verdict
-from ldstop_tf.training.sweep import Progress, Sweep, is_usable, optional_point, optional_tree
-
-_GROWTH = 0.5  # a step may always change k by this share of itself
-_MOST_FAILURES = 4
-_NOT_FINITE = (
-    "The numbers left the range of floating point. Use a smaller k, or rescale the observable."
-)
+from ldstop_tf.training.progress import Approach, Progress
+from ldstop_tf.training.sweep import Sweep
 
 
 class SequentialSweep(Sweep):
     """Puts in unreported steps where a gap in k is too wide, and halves a step that fails."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.progress: Progress | None = None
-        self.waypoint: Point | None = None  # the last unreported step
-        self.approach = self._new_approach(None)
-        self._counters: list[dict[str, Any]] = []
-
-    @staticmethod
-    def _new_approach(target: float | None) -> dict[str, Any]:
-        return {"target": target, "failed": [], "halve": False, "announced": False, "tries": 0}
-
-    def state(self) -> dict[str, Any]:
-        own = {"progress": self.progress, "approach": self.approach}
-        return {**super().state(), **own, "waypoint": optional_tree(self.waypoint)}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self.progress, self.approach = state["progress"], state["approach"]
-        self.waypoint = optional_point(state["waypoint"])
-        self.approach["announced"] = False
 
     def run(self) -> None:
         while not self.trainer.stop_sweep:
@@ -46,8 +20,8 @@ class SequentialSweep(Sweep):
             if target is None:
                 return
             target = 0.0 if self.origin is None else target
-            if target != self.approach["target"]:
-                self.approach, self.progress = self._new_approach(target), None
+            if target != self.approach.target:
+                self.approach, self.progress = Approach(target), None
             if target == 0 and self.origin is not None:
                 self._report(self.origin)
             elif (edge := self._edge_before(target)) is not None:
@@ -59,7 +33,7 @@ class SequentialSweep(Sweep):
         for point in self.finished.values():
             if point.status == DIVERGED and point.k * k > 0 and abs(point.k) < abs(k):
                 return point.replace(k=k)
-        if k != 0 and self.simulator.diverges(k):
+        if k != 0 and self.simulator.dynamics.search.diverges(k):
             return verdict.diverged(k, self._anchor(k).k, k)
         return None
 
@@ -68,18 +42,18 @@ class SequentialSweep(Sweep):
         if self.origin is None:
             return self._warm_up()
         known = [self.origin, *self.finished.values(), self.waypoint or self.origin]
-        before = [p for p in known if is_usable(p) and p.k * k >= 0 and abs(p.k) <= abs(k)]
+        before = [p for p in known if p.is_usable and p.k * k >= 0 and abs(p.k) <= abs(k)]
         return max(before, key=lambda point: abs(point.k))
 
     def _plan(self, target: float, anchor: Point) -> tuple[float, Point]:
         """The next k on the way to `target`, and the point to start it from."""
         approach = self.approach
-        if approach["halve"]:
-            return (anchor.k + approach["failed"][-1]) / 2, anchor
+        if approach.halve:
+            return (anchor.k + approach.failed[-1]) / 2, anchor
         donor = min(self.donors, key=lambda point: abs(point.k - target), default=anchor)
-        if target != 0 and not approach["tries"] and abs(donor.k - target) < abs(anchor.k - target):
+        if target != 0 and not approach.tries and abs(donor.k - target) < abs(anchor.k - target):
             anchor = donor.replace(walkers=anchor.walkers, critic=anchor.critic)
-        longest = np.fmax(anchor.reach, _GROWTH * abs(anchor.k))
+        longest = np.fmax(anchor.reach, STEPPING.growth * abs(anchor.k))
         distance = abs(target - anchor.k)
         if not distance > 1.2 * longest > 0:
             return target, anchor
@@ -94,24 +68,23 @@ class SequentialSweep(Sweep):
             k, start = self._plan(target, anchor)
             reported = k == target and (k != 0 or 0.0 in self.schedule.k)
             self.updates.reset()
-            self.method.begin(float(k), start, len(approach["failed"]))
+            self._begin(float(k), start, len(approach.failed))
             self.progress = self._new_progress(float(k), bool(reported), start)
-            approach["tries"] += 1
+            approach.tries += 1
         progress = self.progress
-        if progress["reported"] and not approach["announced"]:
-            approach["announced"] = True
+        if progress.reported and not approach.announced:
+            approach.announced = True
             self.hooks.k_begin(target)
         self._train(progress, resumed)
         if self.trainer.stop_sweep and not self._has_ended(progress):
             return
-        k = progress["k"]
-        point = Point(k) if progress["failed"] else self.method.estimate(k, progress["reported"])
+        k, point = progress.k, self._estimate(progress)
         self.progress = None
-        if not is_usable(point):
+        if not point.is_usable:
             self._after_failure(k, target, anchor)
             return
-        approach["halve"] = False
-        approach["failed"] = [failed for failed in approach["failed"] if abs(failed) > abs(k)]
+        approach.halve = False
+        approach.failed = [failed for failed in approach.failed if abs(failed) > abs(k)]
         if k != target:
             self.waypoint = point
             return
@@ -119,48 +92,41 @@ class SequentialSweep(Sweep):
         if k == 0:
             self.origin = point
             self.trainer.publish()
-        if progress["reported"]:
+        if progress.reported:
             self._report(point)
 
     def _train(self, progress: Progress, resumed: bool) -> None:
         self.trainer.stop_training = False
-        if progress["reported"]:
+        if progress.reported:
             self.hooks.epochs_begin()
         if resumed:
             self.hooks.restore(self._counters)
         while not self._has_ended(progress) and not self.trainer.stop_sweep:
-            self._epoch(progress)
-            if self.origin and not (self.simulator.bounded or progress["failed"]):
-                size = progress["size"]
-                progress["failed"] = bool(
-                    self.method.looks_past_edge(progress["k"], size, self.origin)
-                )
+            self._epoch(progress, self.origin)
             if self.trainer.stop_training:
                 break
-        if progress["reported"]:
+        if progress.reported:
             self.hooks.epochs_end()
 
     def _after_failure(self, k: float, target: float, anchor: Point) -> None:
         if k == 0:
             raise InputError(
                 "Training at k = 0 gave NaN or infinity. Start the control nearer to the process, "
-                "or lower the learning rate. " + self.simulator.explain_blow_up()
+                "or lower the learning rate. " + self.simulator.dynamics.checks.blow_up
             )
         approach = self.approach
-        approach["failed"].append(k)
-        approach["halve"] = True
-        self.method.control.set_flat(anchor.weights)
-        if len(approach["failed"]) < _MOST_FAILURES:
+        approach.failed.append(k)
+        approach.halve = True
+        self.control.set_flat(anchor.weights)
+        if len(approach.failed) < STEPPING.most_failures:
             return
-        fault = self.simulator.step_problem(anchor.weights, anchor.k, anchor.walkers)
-        fault = fault or self.method.own_fault() or (_NOT_FINITE if self.simulator.bounded else "")
-        # Where the simulator can sum over all states, a failed fit does not make λ infinite.
-        summed = self.simulator.completed(
-            Point(target, weights=anchor.weights, walkers=anchor.walkers)
-        )
-        if fault:
-            self._report(Point(target, UNCONVERGED, fault))
-        elif is_usable(summed):
-            self._report(summed)
+        # Where there is a sum over all states, a failed fit does not make λ infinite.
+        last = Point(anchor.k, weights=anchor.weights, walkers=anchor.walkers)
+        summed = self.mean.completed(last.replace(k=target))
+        failed = self.simulator.dynamics.checks.doubted(self.simulator, last)
+        failed = failed.doubted(self.method.fault(Point(k)))
+        failed = failed.doubted(Fault.NOT_FINITE if self.simulator.traits.bounded else None)
+        if failed.reason:
+            self._report(Point(target, UNCONVERGED, failed.reason))
         else:
-            self._report(verdict.diverged(target, anchor.k, target))
+            self._report(summed if summed.is_usable else verdict.diverged(target, anchor.k, target))

@@ -2,23 +2,20 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
+from ldstop_tf._io.records import from_tree, to_tree
+from ldstop_tf.core.methods import Mean, Memory, Method, Outlook
 from ldstop_tf.core.point import Point
-from ldstop_tf.gradients import Method
-from ldstop_tf.results import storage
+from ldstop_tf.core.policies import STEPPING
+from ldstop_tf.gradients import Job
 from ldstop_tf.sampling import scouts
 from ldstop_tf.schedules import Grid
 from ldstop_tf.training import verdict
-from ldstop_tf.training.hooks import Hooks
+from ldstop_tf.training.hooks import Hooks, Host
+from ldstop_tf.training.progress import Approach, Polynomial, Progress, Snapshot, Working
 from ldstop_tf.training.updates import Updates
-
-Progress = dict[str, Any]  # of one k: a tree of numbers and lists
-
-_RUNAWAY = 300.0  # times the observable's size at the last good k
-_MOST_REFUSED = 3
 
 
 class Sweep:
@@ -31,47 +28,79 @@ class Sweep:
     """
 
     def __init__(
-        self, trainer: Any, method: Method, updates: Updates, schedule: Grid, least_gap: float
+        self,
+        trainer: Host,
+        job: Job,
+        method: Method,
+        updates: Updates,
+        schedule: Grid,
+        hooks: Hooks,
+        least_gap: float,
     ) -> None:
         self.trainer, self.method, self.updates, self.schedule = trainer, method, updates, schedule
-        self.simulator, self.settings, self.least_gap = method.simulator, method.settings, least_gap
-        self.hooks: Hooks
+        self.simulator, self.settings, self.hooks = job.simulator, job.settings, hooks
+        self.mean: Mean = job.mean
+        self.least_gap, self.control = (
+            max(least_gap, method.limits.tolerated_gap),
+            job.simulator.control,
+        )
         self.finished: dict[float, Point] = {}
         self.origin: Point | None = None
         self.start: Point | None = None
         self.basins: list[list[float]] = []
         self.donors: list[Point] = []
+        self.progress: Progress | None = None
+        self.approach = Approach()
+        self.waypoint: Point | None = None  # the last unreported step
+        self.model: Polynomial | None = None
+        self._counters: list[dict[str, object]] = []
 
     def run(self) -> None:
         raise NotImplementedError
 
-    def state(self) -> dict[str, Any]:
-        """Everything needed to go on to the same result, bit for bit."""
-        return {
-            "points": [storage.point_to_tree(point) for point in self.finished.values()],
-            "origin": optional_tree(self.origin),
-            "start": optional_tree(self.start),
-            "basins": self.basins,
-            "weights": self.method.control.get_flat(),
-            "optimizer": self.updates.state(),
-            "method": self.method.state(),
-            "callbacks": self.hooks.state(),
-        }
+    def state(self) -> object:
+        """A `Snapshot`, as a tree."""
+        points = list(self.finished.values()), self.origin, self.start, self.basins
+        held = self.control.get_flat(), self.updates.state(), self._working, self.hooks.state()
+        going = self.progress, self.approach, self.waypoint, self.model
+        return to_tree(Snapshot(*points, *held, *going))
 
-    def restore(self, state: dict[str, Any]) -> None:
-        points = [storage.point_from_tree(tree) for tree in state["points"]]
-        self.finished = {point.k: point for point in points}
-        self.origin, self.start = optional_point(state["origin"]), optional_point(state["start"])
-        self.basins = state["basins"]
-        self.method.control.set_flat(state["weights"])
-        self.updates.restore(state["optimizer"])
-        self.method.restore(state["method"])
-        self._counters = state["callbacks"]
+    def restore(self, tree: object) -> None:
+        state = from_tree(Snapshot, tree, {Memory: type(self.method.memory)})
+        self.finished = {point.k: point for point in state.points}
+        self.origin, self.start, self.basins = state.origin, state.start, state.basins
+        self.control.set_flat(state.weights)
+        self.updates.restore(state.optimizer)
+        self.method.memory, self.mean.pool = state.method
+        self._counters, self.progress, self.approach = (
+            state.callbacks,
+            state.progress,
+            state.approach,
+        )
+        self.waypoint, self.model, self.approach.announced = state.waypoint, state.model, False
+
+    @property
+    def _working(self) -> Working:
+        return Working(self.method.memory, self.mean.pool)
 
     def _warm_up(self) -> Point:
         if self.start is None:
-            self.start, self.basins = self.method.warm_up()
+            self.start, self.basins = self.mean.warm_up()
         return self.start
+
+    def _begin(self, k: float, anchor: Point, attempt: int) -> None:
+        self.control.set_flat(anchor.weights)
+        self.mean.begin(k, anchor, attempt)
+        self.method.begin(k, anchor)
+
+    def _estimate(self, progress: Progress) -> Point:
+        """With what the next k starts from; empty if training failed."""
+        if progress.failed:
+            return Point(progress.k)
+        point, pool = self.method.estimate(progress.k, progress.reported), self.mean.pool
+        return point.replace(
+            weights=self.control.get_flat(), walkers=pool.states, stride=pool.stride
+        )
 
     def _new_progress(self, k: float, reported: bool, anchor: Point) -> Progress:
         # The observable may pass through zero, with no spread, at one k.
@@ -79,19 +108,11 @@ class Sweep:
             abs(point.a) + point.a_spread + abs((k - point.k) * np.nan_to_num(point.curvature))
             for point in (anchor, self.origin or anchor)
         )
-        return {
-            "k": k,
-            "reported": reported,
-            "epoch": 0,
-            "history": {},
-            "size": float(size),
-            "refused": 0,
-            "settled_at": None,
-            "failed": False,
-        }
+        return Progress(k, reported, float(size))
 
-    def _epoch(self, progress: Progress) -> None:
-        k, epoch, reported = progress["k"], progress["epoch"], progress["reported"]
+    def _epoch(self, progress: Progress, origin: Point | None = None) -> None:
+        """With `origin`, it also watches for the edge of the domain."""
+        k, epoch, reported = progress.k, progress.epoch, progress.reported
         self.hooks.epoch_begin(epoch, k, reported)
         self.trainer.refused_update = False
         logs = self.trainer.train_step(k)
@@ -103,35 +124,46 @@ class Sweep:
         logs = {"k": k, **{name: _plain(value) for name, value in logs.items()}}
         for name, value in logs.items():
             if name != "k" and isinstance(value, Real):
-                progress["history"].setdefault(name, []).append(float(value))
-        progress["epoch"] += 1
-        progress["refused"] = (progress["refused"] + 1) * self.trainer.refused_update
-        ran_away = not self.simulator.bounded and abs(logs["A"]) > _RUNAWAY * progress["size"] > 0
-        progress["failed"] = bool(
-            ran_away or not np.isfinite(logs["loss"]) or progress["refused"] >= _MOST_REFUSED
+                progress.history.setdefault(name, []).append(float(value))
+        progress.epoch += 1
+        progress.refused = (progress.refused + 1) * self.trainer.refused_update
+        bounded, history = self.simulator.traits.bounded, progress.history
+        ran_away = not bounded and abs(history["A"][-1]) > STEPPING.runaway * progress.size > 0
+        progress.failed = bool(
+            ran_away
+            or not np.isfinite(history["loss"][-1])
+            or progress.refused >= STEPPING.most_refused
         )
-        if progress["settled_at"] is None and not progress["failed"] and self.method.settled:
-            progress["settled_at"] = progress["epoch"]
+        if not progress.failed:
+            outlook = self.method.outlook(k, progress.size, None if bounded else origin)
+            progress.failed = outlook is Outlook.PAST_EDGE
+            if progress.settled_at is None and outlook is Outlook.SETTLED:
+                progress.settled_at = progress.epoch
         self.hooks.epoch_end(epoch, logs, reported)
 
     def _has_ended(self, progress: Progress) -> bool:
-        settings, epoch, settled_at = self.settings, progress["epoch"], progress["settled_at"]
-        if progress["failed"]:
+        settings, epoch, settled_at = self.settings, progress.epoch, progress.settled_at
+        if progress.failed:
             return True
-        if settled_at is not None and progress["k"] == 0 and not progress["reported"]:
+        if settled_at is not None and progress.k == 0 and not progress.reported:
             return True
         if settings.epochs is not None:
             return epoch >= settings.epochs
         more = settings.average_last or 0
-        return epoch >= (self.method.most_epochs if settled_at is None else settled_at) + more
+        return (
+            epoch >= (self.method.limits.most_epochs if settled_at is None else settled_at) + more
+        )
 
     def _judged(self, point: Point, progress: Progress, settles: bool = True) -> Point:
-        history = {name: np.array(values) for name, values in progress["history"].items()}
+        history = {name: np.array(values) for name, values in progress.history.items()}
         point = point.replace(history=history)
-        self.simulator.inspect(point.walkers)
+        self.simulator.dynamics.checks.inspect(point.walkers)
         typical = self.start.a if self.start else np.nan
-        point = point.doubted(scouts.missed_basin(point, typical, self.basins))
-        return verdict.judge(point, self.origin or point, self.method, self.least_gap, settles)
+        point = self.mean.audited(scouts.missed_basin(point, typical, self.basins))
+        point = point.doubted(self.method.fault(point) if settles else None)
+        return verdict.judge(
+            point, self.origin or point, self.simulator, self.settings, self.least_gap
+        )
 
     def _report(self, point: Point) -> None:
         self.finished[point.k] = point
@@ -139,18 +171,5 @@ class Sweep:
         self.hooks.k_end(point)
 
 
-def is_usable(point: Point) -> bool:
-    """Whether a point has estimates and a control."""
-    return bool(np.isfinite(point.scgf) and np.isfinite(point.a) and point.walkers.size)
-
-
-def optional_tree(point: Point | None) -> Any:
-    return None if point is None else storage.point_to_tree(point)
-
-
-def optional_point(tree: Any) -> Point | None:
-    return None if tree is None else storage.point_from_tree(tree)
-
-
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     return np.asarray(value).item() if getattr(value, "shape", None) == () else value

@@ -1,11 +1,12 @@
 """The trainer."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import keras
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike, DTypeLike
 
 from ldstop_tf import gradients, schedules
 from ldstop_tf._backend import replicas
@@ -13,6 +14,9 @@ from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf.controls import Control
 from ldstop_tf.controls.base import split_like
 from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.methods import Logs
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.version import __version__
 from ldstop_tf.errors import InputError, InputWarning, warn_at_caller
@@ -57,7 +61,7 @@ class LDSTOPTrainer:
         control: Control | None = None,
         seed: int | None = None,
         *,
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
     ) -> None:
         arguments.require_parts(process, observable, control)
         self.process, self.observable = process, observable
@@ -75,7 +79,10 @@ class LDSTOPTrainer:
         self._parts = Parts(process, observable, control, self.precision, self.strategy, self.seed)
 
     def compile(
-        self, gradient: Any = "newton", optimizer: Any = None, jit_compile: Any = "auto"
+        self,
+        gradient: str | gradients.Gradient = "newton",
+        optimizer: keras.Optimizer | str | None = None,
+        jit_compile: bool | str = "auto",
     ) -> None:
         """Choose how the control is improved. Without this call, by Newton's method.
 
@@ -101,7 +108,7 @@ class LDSTOPTrainer:
     @property
     def control(self) -> Control:
         """The control. After `fit` it holds the weights of the last k."""
-        return self._simulator.control
+        return self._parts.control
 
     @property
     def optimizer(self) -> keras.Optimizer:
@@ -110,13 +117,13 @@ class LDSTOPTrainer:
 
     def fit(
         self,
-        k: Any,
+        k: ArrayLike | schedules.Grid,
         epochs: int | None = None,
         trajectories: int | None = None,
         horizon: float | None = None,
         average_last: int | None = None,
-        callbacks: Any = None,
-        verbose: Any = "auto",
+        callbacks: Sequence[keras.callbacks.Callback] | None = None,
+        verbose: int | str = "auto",
         *,
         atol: float | None = None,
         rtol: float | None = None,
@@ -139,24 +146,20 @@ class LDSTOPTrainer:
                 it `"unconverged"`.
         """
         schedule = k if isinstance(k, schedules.Grid) else schedules.Grid(k)
-        settings = Settings.checked(
-            epochs=epochs,
-            trajectories=trajectories,
-            horizon=horizon,
-            average_last=average_last,
-            atol=atol,
-            rtol=rtol,
+        parts, given = (
+            self._parts,
+            Settings(epochs, trajectories, horizon, average_last, atol, rtol),
         )
-        self._parts.refresh(self.process, self.observable)
-        simulator, updates = self._simulator, self._parts.updates
-        self._gradient.check(simulator)
-        self._method = self._gradient.bind(simulator, self._runtime, settings, self.seed)
-        self._settings = self._describe(schedule, settings)
+        parts.refresh(self.process, self.observable)
+        settings = arguments.checked(given, parts.simulator.traits.step_time)
+        self._gradient.check(parts.simulator)
+        job = gradients.Job(parts.simulator, parts.mean(self.seed), settings, parts.default_control)
+        method, self._settings = self._gradient.bind(job), self._describe(schedule, settings)
         hooks = Hooks(self, callbacks, verbose, self._settings)
-        kind = ConcurrentSweep if isinstance(schedule, schedules.Concurrent) else SequentialSweep
-        least_gap = verdict.CHOSEN_CONTROL_GAP if self._parts.control_is_given else 0.0
-        sweep = self.sweep = kind(self, self._method, updates, schedule, least_gap)
-        sweep.hooks = hooks
+        kind, least_gap = SequentialSweep, GAPS.chosen_control if parts.control_is_given else 0.0
+        if isinstance(schedule, schedules.Concurrent):
+            kind, least_gap = ConcurrentSweep, max(least_gap, GAPS.concurrent)
+        sweep = self.sweep = kind(self, job, method, parts.updates, schedule, hooks, least_gap)
         self._parts.begin_fit()
         self.stop_training = self.stop_sweep = False
         self.publish()
@@ -172,7 +175,7 @@ class LDSTOPTrainer:
         verdict.warn_of(result.points)
         return result
 
-    def train_step(self, k: float) -> dict[str, Any]:
+    def train_step(self, k: float) -> Logs:
         """One epoch; returns its logs. Override it to change the update or to log more.
 
         It runs in Python, around simulations that are compiled.
@@ -181,32 +184,32 @@ class LDSTOPTrainer:
         self.apply_gradients(gradient)
         return logs
 
-    def compute_gradients(self, k: float) -> tuple[list[np.ndarray], dict[str, Any]]:
+    def compute_gradients(self, k: float) -> tuple[list[np.ndarray], Logs]:
         """Simulate one epoch. Gives an array for each of `control.trainable_weights`, and the logs.
 
         For Newton's method the arrays are minus the step.
         """
         if self.sweep is None:
             raise InputError("compute_gradients is for use inside `train_step`. Call `fit`.")
-        gradient, logs = self._method.compute(float(k))
+        gradient, logs = self.sweep.method.compute(float(k))
         return split_like(gradient, self.control.trainable_weights), logs
 
-    def apply_gradients(self, gradients: list[Any]) -> None:
+    def apply_gradients(self, gradients: Sequence[ArrayLike]) -> None:
         """Update the control, unless the update is not finite."""
         self.refused_update = not self._parts.updates.apply([np.asarray(g) for g in gradients])
 
     def refine(
         self,
         result: Result,
-        k: Any = None,
+        k: ArrayLike | None = None,
         *,
         walkers: int = 128,
         populations: int = 16,
         horizon: float | None = None,
         atol: float | None = None,
         rtol: float | None = None,
-        callbacks: Any = None,
-        verbose: Any = "auto",
+        callbacks: Sequence[keras.callbacks.Callback] | None = None,
+        verbose: int | str = "auto",
     ) -> Result:
         """Remove the bias of a limited control, with populations that it guides.
 
@@ -226,22 +229,27 @@ class LDSTOPTrainer:
         """
         self._parts.refresh(self.process, self.observable)
         points = arguments.points_to_refine(result, k, self.problem)
-        settings = Settings.checked(horizon=horizon, atol=atol, rtol=rtol)
+        given = Settings(horizon=horizon, atol=atol, rtol=rtol)
+        settings = arguments.checked(given, self._simulator.traits.step_time)
         sizes = options.count("populations", populations, 2), options.count("walkers", walkers, 2)
-        refinement = Refinement(self._simulator, self._runtime, settings, *sizes, self.seed)
-        chosen: dict[str, Any] = {"populations": sizes[0], "walkers": sizes[1], "seed": self.seed}
+        refinement = Refinement(self._parts.mean(self.seed), settings, *sizes)
+        chosen: dict[str, object] = {
+            "populations": sizes[0],
+            "walkers": sizes[1],
+            "seed": self.seed,
+        }
         chosen |= {"horizon": settings.horizon, "atol": settings.atol, "rtol": settings.rtol}
         described = {**result.settings, "k": [point.k for point in points], "refine": chosen}
         hooks = Hooks(self, arguments.without_checkpoints(callbacks), verbose, described)
 
-        def result_of(done: Any) -> Result:
-            shared: Any = {"problem": result.problem, "states": result.states}
+        def result_of(done: list[Point]) -> Result:
             return Result(
                 done,
                 origin=result.origin,
                 settings=described,
+                problem=result.problem,
+                states=result.states,
                 program=self._parts.program,
-                **shared,
             )
 
         starts = [[point.k, point.scgf, point.weights, point.walkers] for point in points]
@@ -262,19 +270,20 @@ class LDSTOPTrainer:
         return refined
 
     @property
-    def problem(self) -> dict[str, Any]:
+    def problem(self) -> dict[str, str]:
         """A fingerprint of the process, the observable and the form of the control."""
         return self._parts.problem
 
     def publish(self) -> Result:
         """Bring `result` up to date with the sweep."""
-        sweep: Any = self.sweep
+        if (sweep := self.sweep) is None:
+            raise InputError("There is no sweep to publish. Call `fit`.")
         self.result = Result(
             sweep.schedule.reported(sweep.finished),
             origin=sweep.origin,
             settings=self._settings,
             problem=self.problem,
-            states=self._simulator.labels,
+            states=self._simulator.traits.labels,
             program=self._parts.program,
         )
         return self.result
@@ -295,11 +304,11 @@ class LDSTOPTrainer:
     def _runtime(self) -> Runtime:
         return self._parts.runtime
 
-    def _require_agreement(self, settings: dict[str, Any], start: dict[str, Any]) -> None:
+    def _require_agreement(self, settings: dict[str, object], start: dict[str, object]) -> None:
         facts = {"problem": self.problem, "seed": self.seed, "settings": settings, **start}
         replicas.require_agreement(self.strategy, facts)
 
-    def _describe(self, schedule: schedules.Grid, settings: Settings) -> dict[str, Any]:
+    def _describe(self, schedule: schedules.Grid, settings: Settings) -> dict[str, object]:
         return {
             "k": list(schedule.k),
             "schedule": type(schedule).__name__,

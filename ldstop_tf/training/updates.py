@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from typing import Any
 
 import keras
 import numpy as np
@@ -16,7 +15,7 @@ _USUAL_RATE = 0.05
 _NAMES = ("adadelta", "adagrad", "adam", "adamax", "adamw", "lion", "nadam", "rmsprop", "sgd")
 
 
-def read_optimizer(optimizer: Any) -> keras.Optimizer:
+def read_optimizer(optimizer: object) -> keras.Optimizer:
     """By default Adagrad with an empty accumulator, which the paper's rates assume."""
     if isinstance(optimizer, keras.Optimizer):
         # A built one belongs to other variables, and any may have been made outside the scope.
@@ -36,7 +35,12 @@ def read_optimizer(optimizer: Any) -> keras.Optimizer:
 class Updates:
     """An optimiser that starts afresh at each k. Without one, whole Newton steps are taken."""
 
-    def __init__(self, control: Control, optimizer: keras.Optimizer | None, strategy: Any) -> None:
+    def __init__(
+        self,
+        control: Control,
+        optimizer: keras.Optimizer | None,
+        strategy: tf.distribute.Strategy | None,
+    ) -> None:
         self.control, self.strategy, self._plain = control, strategy, optimizer is None
         with strategy.scope() if strategy else contextlib.nullcontext():
             self.optimizer = keras.optimizers.SGD(1.0) if optimizer is None else optimizer
@@ -45,7 +49,7 @@ class Updates:
         self._fresh = self.state()
 
     @functools.cached_property
-    def _step(self) -> Any:
+    def _step(self) -> tf.types.experimental.ConcreteFunction:
         # A concrete function of one tensor, since a call's overhead shows in short epochs.
         shape = tf.TensorSpec([self.control.parameters], tf.float64)
         return traced(self._optimise).get_concrete_function(shape)

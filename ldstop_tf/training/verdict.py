@@ -4,51 +4,34 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
+from ldstop_tf.core.policies import GAPS, TOLERANCES
+from ldstop_tf.core.settings import Settings
 from ldstop_tf.errors import ConvergenceWarning, DivergenceWarning, warn_at_caller
-from ldstop_tf.gradients import Method
 
-CHOSEN_CONTROL_GAP = 0.05  # a user's control may be limited on purpose
-_LISTED_GAP = 0.02
-_ROUNDING = 1e-13
 _VALUES_SHOWN = 8
 
 
 def judge(
-    point: Point, origin: Point, method: Method, least_gap: float, settles: bool = True
+    point: Point, origin: Point, simulator: Simulator, settings: Settings, least_gap: float
 ) -> Point:
-    """Add the bracket, and give the status.
-
-    `least_gap` is the bias, relative to the rate, that is allowed whatever the control.
-    """
-    simulator, settings = method.simulator, method.settings
-    point = simulator.cross_checked(point)
-    scale, exact = point.scale_beyond(origin), point.scgf_err == 0 and np.isfinite(point.scgf_lower)
-    allowed = max(simulator.control.tolerated_gap, method.tolerated_gap, least_gap)
-    if method.tolerated_gap or np.isfinite(point.scgf_lower):
+    """Give the status. `least_gap` is the bias, relative to the rate, allowed to any control."""
+    scale, noise = point.scale_beyond(origin), TOLERANCES.rounding / simulator.traits.step_time
+    allowed = max(simulator.control.control_traits.tolerated_gap, least_gap)
+    bracketed = np.isfinite(point.scgf_lower)
+    if bracketed or least_gap >= GAPS.path_gradients:
         scale = max(scale, abs(point.scgf))
-    elif allowed > _LISTED_GAP:  # a limited control: near k = 0 the rate is a small part of λ
+    elif allowed > GAPS.listed:  # a limited control: near k = 0 the rate is a small part of λ
         scale = float(np.clip(abs(point.scgf) / 5, scale, 4 * scale))
-    bracket = None if exact else simulator.bracket(point.weights, point.k)
-    if bracket is not None:  # here the gap is known, not estimated
-        point = point.replace(
-            scgf_lower=min(bracket.lower, point.scgf),
-            scgf_upper=max(bracket.upper, point.scgf),
-            gap=bracket.limit - point.scgf,
-        )
-        scale, allowed = max(scale, abs(bracket.limit)), _LISTED_GAP
-    noise = (
-        4 * np.nan_to_num(point.scgf_err) * (bracket is not None) + _ROUNDING / simulator.step_time
-    )
-    if settles:
-        point = point.doubted(method.unsettled(point))
-    if point.local_variance > (1e-6 * scale) ** 2 and point.k != 0:
-        point = point.doubted(simulator.step_problem(point.weights, point.k, point.walkers))
+    if bracketed and point.scgf_err != 0:  # sampled, and the gap is known
+        scale, allowed = max(scale, abs(point.scgf + point.gap)), GAPS.listed
+        noise += 4 * np.nan_to_num(point.scgf_err)
+    if point.k != 0:
+        point = simulator.dynamics.checks.doubted(simulator, point)
     if np.isfinite(allowed) and abs(point.gap) > allowed * scale + noise:
-        point = point.doubted(
-            "The control is far from the driven process, so λ is only a lower bound (see "
-            "`result.gap`). Call `trainer.refine(result)`, train longer, or use a richer control."
-        )
+        point = point.doubted(Fault.POOR_CONTROL)
     if settings.has_tolerance and point.k != 0:
         point = point.doubted(
             beyond_tolerance(point, settings.tolerance(point.scgf, 0.0), point.gap)
@@ -56,28 +39,17 @@ def judge(
     return point
 
 
-def beyond_tolerance(point: Point, tolerance: float, bias: float) -> str:
-    """Cause and remedy if the precision asked for was not reached, else `""`."""
-    tolerance += _ROUNDING * abs(point.scgf)
+def beyond_tolerance(point: Point, tolerance: float, bias: float) -> Fault | None:
+    """The fault if the precision asked for was not reached."""
+    tolerance += TOLERANCES.rounding * abs(point.scgf)
     if bias > 2 * tolerance:
-        return (
-            "The control's bias is above the tolerance asked for. Call `trainer.refine(result)`, "
-            "use a richer control, or raise `atol` and `rtol`."
-        )
-    if point.scgf_err > 1.5 * tolerance:
-        return (
-            "The standard error is above the tolerance asked for. Give more walkers, or raise "
-            "`atol` and `rtol`."
-        )
-    return ""
+        return Fault.BIAS_ABOVE_TOLERANCE
+    return Fault.ERROR_ABOVE_TOLERANCE if point.scgf_err > 1.5 * tolerance else None
 
 
 def diverged(k: float, inside: float, outside: float) -> Point:
     """A point past the edge of the domain, which lies between `inside` and `outside`."""
-    low, high = sorted((inside, outside))
-    return Point(
-        k, DIVERGED, f"λ(k) is infinite past an edge between k = {low:g} and k = {high:g}."
-    )
+    return Point(k, DIVERGED, Fault.INFINITE.reason(*sorted((inside, outside))))
 
 
 def warn_of(points: Sequence[Point]) -> None:

@@ -63,7 +63,7 @@ def walk(x0, up, down):
 )
 def test_the_search_for_an_infinite_scgf_stops_at_walls(make, k, infinite):
     trainer = ld.LDSTOPTrainer(make(), ld.Observable(lambda x: x[:, 0]))
-    assert trainer._simulator.diverges(k) == infinite
+    assert trainer._simulator.dynamics.search.diverges(k) == infinite
 
 
 @pytest.mark.slow

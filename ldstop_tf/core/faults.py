@@ -1,0 +1,88 @@
+"""Why a point is not `"ok"`: each fault with its cause and its remedy."""
+
+import enum
+import re
+
+
+class Fault(enum.Enum):
+    """A cause may have `{}` for details. Stored points are recognised by it: do not reword one."""
+
+    NOT_MIXED = (
+        "The walkers have not mixed: the process is too slow or has no stationary state, or the "
+        "observable changes only in states that are never reached.",
+        "Give a longer `horizon`, a larger dt, or an x0 among the typical states.",
+    )
+    OTHER_BASIN = (
+        "The process has another long-lived basin, where the observable is about {:.4g}, which "
+        "the walkers do not reach.",
+        "Fit again with x0 there, and take the larger λ; or list the states in a matrix.",
+    )
+    POOR_CONTROL = (
+        "The control is far from the driven process, so λ is only a lower bound (see "
+        "`result.gap`).",
+        "Call `trainer.refine(result)`, train longer, or use a richer control.",
+    )
+    UNSETTLED = "The fit has not settled.", "Give more `epochs`, or leave them out."
+    OPEN_BRACKET = "The bracket has not closed.", "Give more `epochs`, or leave them out."
+    STILL_FALLING = "The loss is still falling.", "Give more `epochs` or a larger learning rate."
+    BLEW_UP = "Training blew up.", "Lower the learning rate."
+    BLEW_UP_TOGETHER = (
+        "Training blew up at this k.",
+        "Use the sequential sweep, which takes smaller steps.",
+    )
+    NOT_FINITE = (
+        "The numbers left the range of floating point.",
+        "Use a smaller k, or rescale the observable.",
+    )
+    COARSE_STEP = "dt = {:g} is too large for the driven drift.", "Lower dt."
+    BIAS_ABOVE_TOLERANCE = (
+        "The control's bias is above the tolerance asked for.",
+        "Call `trainer.refine(result)`, use a richer control, or raise `atol` and `rtol`.",
+    )
+    ERROR_ABOVE_TOLERANCE = (
+        "The standard error is above the tolerance asked for.",
+        "Give more walkers, or raise `atol` and `rtol`.",
+    )
+    SMALL_POPULATIONS = (
+        "The populations are too small to trust: {}.",
+        "Give `refine` more `walkers`, or fit a richer control.",
+    )
+    POPULATIONS_BLEW_UP = "The populations gave NaN or infinity.", "Fit a better control first."
+    NEARLY_REDUCIBLE = (
+        "Parts of the process are so weakly linked that the time spent in each could not be "
+        "found. λ lies in the bracket, but a and I may be wrong.",
+        "Fit each part alone, or use another k.",
+    )
+    FEW_EFFECTIVE = (
+        "A few draws carry nearly all the weight, because the process's family is far from the "
+        "tilted law.",
+        "Give a `Family` control that is closer to it.",
+    )
+    FAR_TAIL = (
+        "The tilted law lies too far out in a tail to be summed, and λ or a may be infinite.",
+        "Use a smaller k, or an `f` that grows more slowly.",
+    )
+    MISSED_VALUES = (
+        "The draws miss values that carry much of the tilted law.",
+        "Use Newton's method with no `control` and no `average_last`, or a `Family` that is "
+        "closer to the tilted law.",
+    )
+    RARE_VALUES = (
+        "Values too rare to be drawn carry weight in the tilted law, so λ is off by more than "
+        "its error.",
+        "Use a smaller k, or give the law of f itself as a scalar, which is summed exactly.",
+    )
+    INFINITE = "λ(k) is infinite past an edge between k = {:g} and k = {:g}.", ""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        self.cause, self.remedy = cause, remedy
+
+    def reason(self, *details: object) -> str:
+        """What users read."""
+        return f"{self.cause.format(*details)} {self.remedy}".rstrip()
+
+    @classmethod
+    def of(cls, reason: str) -> "Fault | None":
+        """The fault that gave `reason`."""
+        patterns = {".*".join(map(re.escape, re.split("{.*?}", f.cause))): f for f in cls}
+        return next((f for pattern, f in patterns.items() if re.match(pattern, reason)), None)

@@ -1,0 +1,98 @@
+"""The numbers that steer decisions. Limits on size and memory stay beside what they limit."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """A control's bias, as a share of the rate, from which on something follows."""
+
+    default_control: float = 1e-3  # these five: the point is not "ok"
+    listed: float = 0.02  # where the gap is known, not estimated
+    many_body: float = 0.05  # such controls are limited
+    chosen_control: float = 0.05  # a user's control may be limited on purpose
+    path_gradients: float = 0.25  # the estimate of the gap is rough on short paths
+    concurrent: float = 1e-2  # the polynomial in k leaves a residual
+    settled: float = 1e-3  # below it, a fit that was cut short will do
+    past_edge: float = 0.02  # together with a large observable
+    needs_paths: float = 5e-4  # snapshots then miss how fast Λ averages out
+    needs_long_lag: float = 3e-4  # what the control misses may relax slowly
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The error in λ that is aimed at, where `atol` and `rtol` are left out."""
+
+    newton: float = 3e-5  # of the rate
+    path_gradients: float = 1e-3
+    populations: float = 1.5e-4  # of λ
+    rounding: float = 1e-13
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """When walkers have forgotten where they were."""
+
+    aim: float = 0.45  # the correlation between successive snapshots
+    most_correlation: float = 0.7
+    longest_stride: int = 2**14
+    longest_costly_stride: int = 2**12
+    costly: int = 100  # a footprint
+    trap_depth: float = 8.0  # in the log weight over one sample
+    notable_potential: float = 0.2
+    most_sweeps_unseen: int = 16
+    basins_apart: float = 2.5  # standard deviations of the local observable
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How long to measure. Work is steps times footprint, at one k."""
+
+    usual_rounds: int = 32
+    rounds_asked: int = 4096
+    snapshot_work: float = 2e8
+    path_work: float = 2e9
+    population_work: float = 1.5e10
+    extra_work_asked: float = 100
+    path_strides: tuple[int, int] = (8, 32)  # the least and the most in one round
+    lag: tuple[int, int] = (6, 24)  # the same for a population's memory
+    shortest_population: int = 16  # strides
+    interval_variance: float = 0.25  # of the log weights between resamplings
+    least_effective_walkers: float = 8.0
+    least_effective_share: float = 0.02
+
+
+@dataclass(frozen=True)
+class Training:
+    """How much a gradient samples, and when it has settled."""
+
+    newton_walkers: tuple[int, int] = (256, 1024)  # the least and the most
+    samples_a_parameter: int = 5
+    tail_weight: float = 0.02  # of the sample's
+    tail_residual: float = 30.0  # in standard deviations
+    most_stuck_epochs: int = 4
+    plateau: float = 0.6  # the variance must fall by this factor to count as progress
+    stall: int = 8  # epochs in which a bracket has not narrowed
+    trajectories: int = 512
+    draws: int = 10_000
+    horizon_strides: int = 12
+    horizon: tuple[int, int] = (50, 5000)  # the least and the most steps
+    window: int = 20  # epochs whose mean losses are compared
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """How a sweep moves in k, and when a step has failed."""
+
+    growth: float = 0.5  # a step may always change k by this share of itself
+    most_failures: int = 4
+    runaway: float = 300.0  # times the observable's size at the last good k
+    most_refused: int = 3  # updates in a row
+    ramp: int = 6  # unreported concurrent rounds, in which every k grows to its value
+    most_rounds: int = 400
+    unstable: float = 2.0  # dt times a drift's restoring rate
+    coarse: float = 0.6
+
+
+GAPS, TOLERANCES, MIXING = Gaps(), Tolerances(), Mixing()
+EFFORT, TRAINING, STEPPING = Effort(), Training(), Stepping()

@@ -1,0 +1,116 @@
+"""What can go wrong with a diffusion's steps, and where to look beyond its walkers."""
+
+import functools
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf._backend import calculus
+from ldstop_tf._numerics.statistics import grows_without_bound
+from ldstop_tf.core.dynamics import Checks, Search, Simulator
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.policies import STEPPING
+from ldstop_tf.errors import TimeStepError
+from ldstop_tf.processes.fields import Fields
+
+_MOST_COORDINATES_WITH_TAILS, _MOST_COORDINATES_SCATTERED = 6, 24
+
+
+class DiffusionChecks(Checks):
+    def __init__(self, fields: Fields, dt: float) -> None:
+        self.fields, self.dt = fields, dt
+        self.blow_up = (
+            f"Either dt = {dt:g} is too large for the drift, so lower it, or the "
+            "process has no stationary state, or it leaves the domain of your functions."
+        )
+
+    def why_not_pathwise(self, simulator: Simulator) -> str:
+        reason = 'A pathwise gradient needs it; gradient="score" and "newton" do not.'
+        for name in ("drift", "f"):
+            self.fields.require_differentiable(name, reason)
+        return ""
+
+    def require_stable(self, states: np.ndarray) -> None:
+        stiffness = self._stiffness(self.fields.drift, states)
+        if stiffness > STEPPING.unstable:
+            raise TimeStepError(
+                f"dt = {self.dt:g} is too large for the drift: Euler steps overshoot and "
+                f"grow. Use a dt below about {0.1 * self.dt / stiffness:.1g}, or start x0 "
+                "where the drift is gentler."
+            )
+
+    def _stiffness(self, drift: calculus.Field, states: np.ndarray) -> float:
+        """dt times the restoring rate along a step, for the median walker."""
+        x = tf.constant(states[:64], self.fields.precision)
+        here = drift(x).numpy()
+        with np.errstate(all="ignore"):
+            there = drift(x + here * self.dt).numpy()
+            ratio = np.sum((here - there) * here, axis=1) / np.sum(here**2, axis=1)
+        return float(np.median(np.nan_to_num(ratio, nan=0.0, posinf=1e6, neginf=0.0)))
+
+    def doubted(self, simulator: Simulator, point: Point) -> Point:
+        if point.local_variance <= (1e-6 * point.scale) ** 2:  # a constant Λ needs no steps
+            return point
+        drift = functools.partial(simulator.views["drift"], tf.constant(point.k, tf.float64))
+        with simulator.control.holding(tf.constant(point.weights)):
+            coarse = self._stiffness(drift, point.walkers) >= STEPPING.coarse
+        return point.doubted(Fault.COARSE_STEP, self.dt) if coarse else point
+
+
+class DiffusionSearch(Search):
+    def __init__(self, fields: Fields) -> None:
+        self.fields, self.start = fields, fields.x0
+
+    def diffusivity(self, states: np.ndarray) -> np.ndarray:
+        x = tf.constant(states[:256], self.fields.precision)
+        noise = calculus.as_matrices(self.fields.noise(x), x).numpy()
+        return np.mean(np.sum(noise**2, axis=2), axis=0)
+
+    def diverges(self, k: float) -> bool:
+        """Holding a walker at x costs ½ F·D⁻¹F, so λ is infinite if k f outgrows that."""
+        if self._far_field is None:
+            return False
+        f, cost = self._far_field
+        with np.errstate(all="ignore"):
+            return grows_without_bound(k * f - cost * (1 + 1e-6))
+
+    def _within_walls(self, states: np.ndarray) -> np.ndarray:
+        """A drift such as 1/x keeps a coordinate on its side of 0: mirror those that are not."""
+        zeroed = tf.constant(self.start * (1 - np.eye(self.start.size)), self.fields.precision)
+        walled = ~np.isfinite(self.fields.drift(zeroed).numpy()).all(axis=1)
+        return np.where(walled, np.abs(states) * np.sign(self.start), states)
+
+    @functools.cached_property
+    def _far_field(self) -> tuple[np.ndarray, np.ndarray] | None:
+        fields, size = self.fields, self.start.size
+        if fields.periods.all() or fields.noise_varies:
+            return None
+        covariance = calculus.covariance(fields.noise(fields.probes())).numpy()
+        if np.linalg.matrix_rank(covariance) < size:
+            return None
+        rays = np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((8, size))])
+        rays = np.vstack([rays, -rays]) * (fields.periods == 0) * (1 + np.abs(self.start))
+        far = self._within_walls(self.start + 10.0 ** np.arange(10, 13)[:, None, None] * rays)
+        x = tf.constant(far.reshape(-1, size), self.fields.precision)
+        drift = fields.drift(x).numpy().astype(float)
+        if fields.has_g or not np.isfinite(drift).all():
+            return None
+        cost = 0.5 * np.sum(drift * np.linalg.solve(covariance, drift.T).T, axis=1)
+        return fields.f(x).numpy().reshape(3, -1), cost.reshape(3, -1)
+
+    def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+        if self.start.size > _MOST_COORDINATES_WITH_TAILS:
+            return None
+        centre, one, other = states[random.integers(len(states), size=(3, len(states) // 4))]
+        moved, periods = centre + 1.5 * (one - other), self.fields.periods
+        around = random.uniform(size=moved.shape) * periods
+        return np.where(periods > 0, around, moved).astype(states.dtype)
+
+    def scattered(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
+        periods = self.fields.periods
+        if self.start.size > _MOST_COORDINATES_SCATTERED:
+            return None
+        reach = 100.0 ** random.uniform(size=(len(states), 1)) * states.std(axis=0)
+        far = self._within_walls(states + reach * random.standard_normal(states.shape))
+        return np.where(periods > 0, random.uniform(size=states.shape) * periods, far)

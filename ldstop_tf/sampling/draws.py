@@ -1,0 +1,144 @@
+"""The mean over independent draws: reweighted, and checked by sums over the whole support."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf._numerics.newton_steps import share_of_natural_step
+from ldstop_tf._numerics.statistics import Estimate, ratio
+from ldstop_tf.controls import Tilted
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.point import OK, Point
+from ldstop_tf.core.policies import EFFORT, TRAINING
+from ldstop_tf.core.settings import Settings
+from ldstop_tf.processes.iid import IIDDynamics, density_of
+from ldstop_tf.sampling.frozen import Snapshots, Sums, spread_rate
+from ldstop_tf.sampling.outliers import Outliers
+from ldstop_tf.sampling.sampled import SampledMean
+from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample
+
+
+class _Independent(Snapshots):
+    misses_correlations = False
+
+    def _spread(self, totals: np.ndarray, time: np.ndarray) -> float:
+        return spread_rate(totals, time)
+
+    def _curvature(self, sums: Sums) -> Estimate:
+        seen, missing = ratio(sums.curvature, sums.time), self._spread(sums.a, sums.time)
+        error = np.hypot(seen.error, missing * np.sqrt(2 / len(sums.time)))
+        return Estimate(seen.value + missing, error)
+
+
+class _Reweighted(_Independent):
+    """Weights e^Λ turn the control's law into the tilted one."""
+
+    def _more(self, values: Sums) -> Sums:
+        tilt = np.exp(values.scgf)
+        tilt_a = tilt * (values.plain_a - self.a_centre)
+        return values._replace(tilt=np.expm1(values.scgf), tilt_square=tilt**2, tilt_a=tilt_a)
+
+    def _shares(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """To first order, of ln⟨e^Λ⟩ and of the tilted mean of f."""
+        time, tilt = sums.time, sums.tilt + sums.time
+        excess, mean = sums.tilt.sum() / time.sum(), sums.tilt_a.sum() / tilt.sum()
+        scgf = np.log1p(excess) * time + (sums.tilt - excess * time) / (1 + excess)
+        a = (self.a_centre + mean) * time + (sums.tilt_a - mean * tilt) / (1 + excess)
+        return scgf, a + sums.a - sums.plain_a
+
+    @np.errstate(all="ignore")
+    def point(self, sums: Sums) -> Point:
+        effective = (sums.tilt + sums.time).sum() ** 2 / (sums.time.sum() * sums.tilt_square.sum())
+        fault = None if effective > EFFORT.least_effective_share else Fault.FEW_EFFECTIVE
+        return super().point(sums).replace(gap=0.0).doubted(fault)
+
+
+class DrawnMean(SampledMean):
+    """A step replaces a walker, so a horizon is only more draws, and all are made at once."""
+
+    step_cost, longest_interval, longest_lag = 30, 1, EFFORT.lag[0]  # each step is its own call
+
+    def __init__(
+        self, dynamics: IIDDynamics, simulator: Simulator, runtime: Runtime, seed: int
+    ) -> None:
+        super().__init__(simulator, runtime, seed)
+        self.dynamics, self.control = dynamics, density_of(simulator)
+        self.reweights = isinstance(self.control, Tilted)
+        self.snapshots = _Reweighted if self.reweights else _Independent
+
+    def populate(self, count: int, fixed_stride: int | None = None) -> None:
+        super().populate(count, 1)
+
+    def for_snapshots(self, settings: Settings, usual: int) -> None:
+        draws = (settings.trajectories or 1) * (settings.steps(1.0) or 1)
+        given = settings.trajectories or settings.horizon
+        count = -(-draws // SNAPSHOTS) if given else TRAINING.newton_walkers[1]
+        self.populate(max(count, LEAST_WALKERS))
+
+    def for_paths(self, settings: Settings) -> tuple[int, int | None]:
+        count = (settings.trajectories or 1) * (settings.steps(1.0) or TRAINING.draws)
+        self.populate(max(count, LEAST_WALKERS))
+        return count, 1
+
+    def _trapped(self, sample: Sample) -> np.ndarray:
+        return np.zeros(self.count, bool)
+
+    def share_of_step(
+        self, before: np.ndarray, after: Callable[[], np.ndarray], weight: np.ndarray
+    ) -> float:
+        return share_of_natural_step(before, after(), weight)
+
+    def completed(self, point: Point) -> Point:
+        if not self.reweights or self.dynamics.quadrature is None:
+            return point
+        sums = self.dynamics.quadrature.at(point.k)
+        # Draws that find more weight than the nodes have hit a feature that lies between them.
+        missed = point.scgf > sums.values[0] + 6 * point.scgf_err + 1e-3
+        if not (sums.resolved and sums.contained) or (missed and point.status == OK):
+            return point
+        scgf, a, rate, curvature = map(Estimate, sums.values.tolist(), sums.errors.tolist())
+        return point.replace(
+            status=OK,
+            reason="",
+            gap=0.0,
+            scgf=scgf.value if point.k else 0.0,
+            scgf_err=scgf.error,
+            a=a.value,
+            a_err=a.error,
+            rate=rate.value if point.k else 0.0,
+            rate_err=rate.error,
+            curvature=curvature.value,
+            curvature_err=curvature.error,
+        )
+
+    def audited(self, point: Point) -> Point:
+        if self.dynamics.quadrature is None:
+            return self._checked_by_outliers(point)
+        sums = self.dynamics.quadrature.at(point.k)
+        if not sums.resolved:
+            point = self._checked_by_outliers(point)
+        noise = 6 * np.nan_to_num(point.scgf_err) + sums.errors[0] + 1e-9 * abs(point.scgf)
+        # Nodes that stop short can only give too little.
+        shortfall = sums.values[0] - point.scgf - noise if sums.resolved else 0.0
+        if not sums.contained and not point.local_variance <= (1e-6 * point.scgf) ** 2 > 0:
+            point = point.doubted(Fault.FAR_TAIL)
+        if self.reweights and shortfall > 0.02 * point.scale + 1e-12:
+            point = point.doubted(Fault.MISSED_VALUES)
+        return point.replace(gap=float(np.fmax(point.gap, shortfall)))
+
+    @functools.cached_property
+    def _outliers(self) -> Outliers:
+        return Outliers(self.dynamics.law, self.dynamics.f, self.dynamics.space.precision)
+
+    def _checked_by_outliers(self, point: Point) -> Point:
+        if not self.reweights or self.dynamics.traits.bounded or point.k == 0 or point.status != OK:
+            return point
+        rounding = 1e3 * float(np.finfo(self.dynamics.space.precision).eps) * (1 + abs(point.scgf))
+        allowed = 3 * point.scgf_err + rounding
+        with self.control.holding(tf.constant(point.weights)):
+            bias = self._outliers.bias(self.control.distribution(), point, allowed)
+        return point.doubted(None if abs(bias) <= allowed else Fault.RARE_VALUES)
