@@ -1,5 +1,6 @@
 """Communicating classes: refusing a reducible process, and cutting one down."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ldstop_tf.inputs.messages import show_some
 KINDS = ("auto", "transitions", "rates", "weights")
 
 
-def largest_class(obj: Any, weight: str | None = None, *, kind: str = "auto") -> Any:
+def largest_class(obj: object, weight: str | None = None, *, kind: str = "auto") -> Any:
     """Keep the largest set of states that can all reach one another.
 
     Moves that leave the set are dropped, so the result is the process that is
@@ -49,12 +50,12 @@ def largest_class(obj: Any, weight: str | None = None, *, kind: str = "auto") ->
 
         labels = pd.Index(states)
         return pd.DataFrame(matrix.toarray(), index=labels, columns=labels)
-    if sparse.issparse(obj):
-        return type(obj)(matrix)
-    return matrix if is_sparse(obj) else matrix.toarray()
+    if is_sparse(obj):
+        return type(obj)(matrix) if sparse.issparse(obj) else matrix
+    return matrix.toarray()
 
 
-def largest_class_states(obj: Any, weight: str | None = None) -> list[Any]:
+def largest_class_states(obj: object, weight: str | None = None) -> list[Hashable]:
     """The labels (for a plain matrix, the row numbers) that `largest_class` keeps, in order.
 
     Use it to cut an array of values down to match: `f[largest_class_states(matrix)]`.

@@ -4,43 +4,53 @@ pandas and networkx are never imported here: whoever holds one of their objects 
 """
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 from scipy import sparse
 
 from ldstop_tf.errors import InputError
 
+if TYPE_CHECKING:
+    import networkx
+    import pandas
+    import tensorflow as tf
 
-def is_frame(obj: Any) -> bool:
+Frame: TypeAlias = "pandas.DataFrame"
+Graph: TypeAlias = "networkx.Graph"
+Sparse: TypeAlias = "sparse.sparray | sparse.spmatrix | tf.SparseTensor"
+Numbers: TypeAlias = np.ndarray | sparse.csr_array
+
+
+def is_frame(obj: object) -> TypeGuard[Frame]:
     """Whether `obj` is a pandas DataFrame."""
     return _is_instance(obj, "pandas", "DataFrame")
 
 
-def is_series(obj: Any) -> bool:
+def is_series(obj: object) -> TypeGuard["pandas.Series"]:
     """Whether `obj` is a pandas Series."""
     return _is_instance(obj, "pandas", "Series")
 
 
-def is_graph(obj: Any) -> bool:
+def is_graph(obj: object) -> TypeGuard[Graph]:
     """Whether `obj` is a networkx graph of any kind."""
     return _is_instance(obj, "networkx", "Graph")
 
 
-def is_node_view(obj: Any) -> bool:
+def is_node_view(obj: object) -> TypeGuard[Iterable[tuple[Hashable, object]]]:
     """Whether `obj` is a networkx view of (node, value) pairs, such as `graph.degree`."""
     views = ("DiDegreeView", "NodeDataView")
     return any(_is_instance(obj, "networkx.classes.reportviews", view) for view in views)
 
 
-def is_sparse(obj: Any) -> bool:
+def is_sparse(obj: object) -> TypeGuard[Sparse]:
     """Whether `obj` is a SciPy or TensorFlow sparse matrix."""
     return sparse.issparse(obj) or _is_instance(obj, "tensorflow", "SparseTensor")
 
 
-def dense_numbers(obj: Any, name: str) -> np.ndarray:
+def dense_numbers(obj: object, name: str) -> np.ndarray:
     """`obj` as a float64 array, which may share its memory."""
     if isinstance(obj, str | bytes | PathLike):
         raise InputError(
@@ -70,7 +80,7 @@ def dense_numbers(obj: Any, name: str) -> np.ndarray:
         ) from error
 
 
-def sparse_numbers(obj: Any, name: str) -> sparse.csr_array:
+def sparse_numbers(obj: Sparse, name: str) -> sparse.csr_array:
     """A float64 copy of a sparse matrix, with duplicate entries added up."""
     if len(obj.shape) != 2:
         raise InputError(f"{name} must be a matrix, but has shape {tuple(obj.shape)}.")
@@ -85,5 +95,5 @@ def sparse_numbers(obj: Any, name: str) -> sparse.csr_array:
     return sparse.csr_array((dense_numbers(values, name), (rows, columns)), shape=tuple(obj.shape))
 
 
-def _is_instance(obj: Any, module: str, class_name: str) -> bool:
+def _is_instance(obj: object, module: str, class_name: str) -> bool:
     return isinstance(obj, getattr(sys.modules.get(module), class_name, ()))

@@ -1,17 +1,20 @@
 """Reading a pandas DataFrame by its labels, never by position alone."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, SupportsFloat
 
 import numpy as np
-from scipy import sparse
 
 from ldstop_tf.errors import InputError
-from ldstop_tf.inputs.containers import sparse_numbers
+from ldstop_tf.inputs.containers import Frame, Numbers, sparse_numbers
 from ldstop_tf.inputs.labels import MISSING, find_labels, require_distinct
 from ldstop_tf.inputs.messages import show, show_some
 
+if TYPE_CHECKING:
+    import pandas
 
-def read_frame(frame: Any, name: str) -> tuple[np.ndarray | sparse.csr_array, list[Any]]:
+
+def read_frame(frame: Frame, name: str) -> tuple[Numbers, list[Hashable]]:
     """The square table of numbers, with its columns in the order of its rows, and the labels."""
     frame = with_row_labels(frame)
     _require_square(frame, name)
@@ -28,7 +31,7 @@ def read_frame(frame: Any, name: str) -> tuple[np.ndarray | sparse.csr_array, li
     raise InputError(_describe_different_labels(rows, columns, name))
 
 
-def with_row_labels(frame: Any) -> Any:
+def with_row_labels(frame: Frame) -> Frame:
     """Move the labels into the index if the file was read without `index_col`."""
     if frame.shape[1] < 2 or not _is_unlabelled(frame.index):
         return frame
@@ -38,7 +41,7 @@ def with_row_labels(frame: Any) -> Any:
     return frame.set_index(frame.columns[0]) if is_text or repeats_header else frame
 
 
-def frame_numbers(frame: Any, name: str) -> np.ndarray | sparse.csr_array:
+def frame_numbers(frame: Frame, name: str) -> Numbers:
     """The cells as float64; a frame of sparse columns stays sparse."""
     if all(getattr(dtype, "fill_value", None) == 0 for dtype in frame.dtypes):
         return sparse_numbers(frame.sparse.to_coo(), name)
@@ -54,7 +57,7 @@ def frame_numbers(frame: Any, name: str) -> np.ndarray | sparse.csr_array:
         ) from error
 
 
-def _require_square(frame: Any, name: str) -> None:
+def _require_square(frame: Frame, name: str) -> None:
     height, width = frame.shape
     if height == width and height > 0:
         return
@@ -80,7 +83,7 @@ def _require_square(frame: Any, name: str) -> None:
     raise InputError(f"{name} must be square, but has shape {frame.shape}. {remedy}")
 
 
-def _describe_different_labels(rows: list[Any], columns: list[Any], name: str) -> str:
+def _describe_different_labels(rows: list[Hashable], columns: list[Hashable], name: str) -> str:
     only_rows = np.flatnonzero(find_labels(rows, columns) == MISSING)
     only_columns = np.flatnonzero(find_labels(columns, rows) == MISSING)
     return (
@@ -91,13 +94,13 @@ def _describe_different_labels(rows: list[Any], columns: list[Any], name: str) -
     )
 
 
-def _is_unlabelled(axis: Any) -> bool:
+def _is_unlabelled(axis: "pandas.Index") -> bool:
     """Whether the axis is the 0, 1, 2, ... that pandas supplies when given no labels."""
     is_range = getattr(axis, "start", None) == 0 and getattr(axis, "step", None) == 1
     return is_range and axis.name is None
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(cell: str | SupportsFloat) -> bool:
     try:
         float(cell)
     except (TypeError, ValueError):

@@ -12,7 +12,7 @@ from ldstop_tf.errors import FunctionError
 Shape = tuple[int, ...]
 
 
-def tidy(value: Any, like: tf.Tensor, shape: Sequence[int] = ()) -> tf.Tensor:
+def tidy(value: object, like: tf.Tensor, shape: Sequence[int] = ()) -> tf.Tensor:
     """Give a function's result the type of `like` and the shape `[batch, *shape]`."""
     tensor = tf.cast(tf.convert_to_tensor(value, dtype_hint=like.dtype), like.dtype)
     if tensor.shape.rank == 0:
@@ -26,11 +26,11 @@ def probe_batch(state: np.ndarray, dtype: str, avoid: Sequence[int] = ()) -> tf.
     return tf.constant(np.broadcast_to(state, (size, *state.shape)).astype(dtype))
 
 
-def trace(name: str, function: Callable[..., Any], *arguments: tf.Tensor) -> Any:
+def trace(name: str, function: Callable[..., object], *arguments: tf.Tensor) -> Any:
     """Trace `function` as training will, and return the shapes of its results."""
     name = _describe(name, function)
 
-    def call(*tensors: tf.Tensor) -> Any:
+    def call(*tensors: tf.Tensor) -> tf.Tensor | tuple[tf.Tensor, ...]:
         result = function(*tensors)
         if result is None:
             raise FunctionError(f"{name} returned None. End it with a `return`.")
@@ -51,14 +51,16 @@ def trace(name: str, function: Callable[..., Any], *arguments: tf.Tensor) -> Any
     return shapes if isinstance(results, tuple) else shapes[0]
 
 
-def check(name: str, function: Callable[..., Any], shape: Shape, *arguments: tf.Tensor) -> None:
+def check(
+    name: str, function: Callable[..., tf.Tensor], shape: Shape, *arguments: tf.Tensor
+) -> None:
     """Raise unless `function` maps `arguments` to `[batch, *shape]`, or to a constant."""
     found = trace(name, function, *arguments)
     if found != () or np.prod(shape) > 1 or _depends_on_input(function, arguments):
         require_shape(_describe(name, function), found, shape, arguments[0])
 
 
-def require_shape(name: str, found: Any, shape: Shape, x: tf.Tensor) -> None:
+def require_shape(name: str, found: Shape | list[Shape], shape: Shape, x: tf.Tensor) -> None:
     """Raise unless `found` is `[batch, *shape]`, give or take axes of length one."""
     wanted = (x.shape[0], *shape)
     if isinstance(found, list) or _squeezed(found) != _squeezed(wanted):
@@ -69,7 +71,7 @@ def require_shape(name: str, found: Any, shape: Shape, x: tf.Tensor) -> None:
         )
 
 
-def require_by_row(name: str, function: Callable[..., Any], states: tf.Tensor) -> None:
+def require_by_row(name: str, function: Callable[..., object], states: tf.Tensor) -> None:
     """Raise if a row of the result changes with other rows. `states` are valid, and unlike."""
     size = len(states) // 2
     kept = np.arange(0, size, 3)
@@ -87,7 +89,7 @@ def require_by_row(name: str, function: Callable[..., Any], states: tf.Tensor) -
             )
 
 
-def _depends_on_input(function: Callable[..., Any], arguments: Sequence[tf.Tensor]) -> bool:
+def _depends_on_input(function: Callable[..., tf.Tensor], arguments: Sequence[tf.Tensor]) -> bool:
     """Tell a constant from a sum that forgot its axis."""
     random = np.random.RandomState(0)
     moved = [argument + random.randint(1, 5, argument.shape) for argument in arguments]
@@ -98,7 +100,7 @@ def _squeezed(shape: Shape) -> Shape:
     return tuple(length for length in shape if length != 1)
 
 
-def _describe(name: str, function: Callable[..., Any]) -> str:
+def _describe(name: str, function: Callable[..., object]) -> str:
     own = getattr(function, "__name__", type(function).__name__)
     return name if own in name or own == "<lambda>" else f"{name} ({own})"
 

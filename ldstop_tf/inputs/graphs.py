@@ -1,15 +1,16 @@
 """Reading a networkx graph as an adjacency matrix."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 from scipy import sparse
 
 from ldstop_tf.errors import InputError
+from ldstop_tf.inputs.containers import Graph
 from ldstop_tf.inputs.messages import show, show_some
 
 
-def read_graph(graph: Any, weight: str | None) -> tuple[sparse.csr_array, list[Any]]:
+def read_graph(graph: Graph, weight: str | None) -> tuple[sparse.csr_array, list[Hashable]]:
     """The adjacency matrix and the nodes.
 
     As in networkx, parallel edges add, a self-loop counts once, and an edge
@@ -30,7 +31,9 @@ def read_graph(graph: Any, weight: str | None) -> tuple[sparse.csr_array, list[A
     return sparse.csr_array((weights, (sources, targets)), shape=(len(nodes), len(nodes))), nodes
 
 
-def _edge_weights(edges: list[tuple[Any, Any, dict[Any, Any]]], weight: str) -> np.ndarray:
+def _edge_weights(
+    edges: list[tuple[Hashable, Hashable, dict[Hashable, float]]], weight: str
+) -> np.ndarray:
     attributes = sorted({key for *_, data in edges for key in data}, key=str)
     if weight not in attributes:
         raise InputError(

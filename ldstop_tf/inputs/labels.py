@@ -1,8 +1,7 @@
 """Matching state labels, which files turn into text: `"0"` stands for `0`."""
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ldstop_tf.inputs.messages import show_some
 MISSING = -1
 
 
-def find_labels(wanted: Sequence[Any], available: Sequence[Any]) -> np.ndarray:
+def find_labels(wanted: Sequence[Hashable], available: Sequence[Hashable]) -> np.ndarray:
     """The position of each wanted label in `available`, or `MISSING`.
 
     Equal labels pair up first, and the rest by their text, so that a graph may
@@ -30,7 +29,7 @@ def find_labels(wanted: Sequence[Any], available: Sequence[Any]) -> np.ndarray:
 
 
 def require_labels(
-    states: Sequence[Any], available: Sequence[Any], name: str, entry: str
+    states: Sequence[Hashable], available: Sequence[Hashable], name: str, entry: str
 ) -> np.ndarray:
     """The position of each state in `available`; `entry` says what a missing state lacks."""
     require_distinct(available, name)
@@ -45,7 +44,7 @@ def require_labels(
     return positions
 
 
-def require_distinct(labels: Sequence[Any], name: str) -> None:
+def require_distinct(labels: Sequence[Hashable], name: str) -> None:
     """Refuse labels that occur more than once."""
     if len(set(labels)) < len(labels):
         repeated = [label for label, count in Counter(labels).items() if count > 1]
@@ -54,7 +53,7 @@ def require_distinct(labels: Sequence[Any], name: str) -> None:
         )
 
 
-def _text(label: Any) -> str:
+def _text(label: Hashable) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         label = int(label)
     return str(label).strip()

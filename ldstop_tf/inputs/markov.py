@@ -1,7 +1,5 @@
 """Reading and checking the matrix of a Markov chain, a jump process or a random walk."""
 
-from typing import Any
-
 import numpy as np
 
 from ldstop_tf.errors import InputError
@@ -12,7 +10,7 @@ from ldstop_tf.inputs.messages import show, warn_of_repair
 from ldstop_tf.inputs.sums import COLUMNS, PRINTED_ROUNDING, ROWS
 
 
-def read_transitions(obj: Any) -> LabelledMatrix:
+def read_transitions(obj: object) -> LabelledMatrix:
     """Read an irreducible transition matrix; rows within 1% of summing to 1 are renormalised."""
     labelled = read_matrix(obj, "`transitions`")
     matrix = labelled.matrix
@@ -43,7 +41,7 @@ def read_transitions(obj: Any) -> LabelledMatrix:
     return labelled.normalised()
 
 
-def read_rates(obj: Any) -> LabelledMatrix:
+def read_rates(obj: object) -> LabelledMatrix:
     """Read the off-diagonal rates of an irreducible jump process, given alone or as a generator."""
     labelled = read_matrix(obj, "`rates`")
     rates = labelled.off_diagonal()
@@ -57,7 +55,7 @@ def read_rates(obj: Any) -> LabelledMatrix:
     return rates
 
 
-def read_walk(graph: Any, weight: str | None = None) -> LabelledMatrix:
+def read_walk(graph: object, weight: str | None = None) -> LabelledMatrix:
     """The transition matrix of the random walk on a networkx graph or an adjacency matrix.
 
     A graph is unweighted unless `weight` names an edge attribute. The entries

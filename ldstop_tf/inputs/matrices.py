@@ -1,8 +1,7 @@
 """One sparse, labelled form for a square matrix in any container."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +29,7 @@ class LabelledMatrix:
     """
 
     matrix: sparse.csr_array
-    states: Sequence[Any]
+    states: Sequence[Hashable]
 
     def __post_init__(self) -> None:
         matrix = sparse.csr_array(self.matrix, dtype=np.float64, copy=True)
@@ -61,7 +60,7 @@ class LabelledMatrix:
         return LabelledMatrix(matrix, self.states)
 
 
-def read_matrix(obj: Any, name: str) -> LabelledMatrix:
+def read_matrix(obj: object, name: str) -> LabelledMatrix:
     """Read a square matrix of finite numbers; `name` is what errors call it."""
     if isinstance(obj, LabelledMatrix):
         labelled = obj
@@ -80,7 +79,7 @@ def read_matrix(obj: Any, name: str) -> LabelledMatrix:
     return labelled
 
 
-def read_adjacency(obj: Any, weight: str | None, name: str) -> LabelledMatrix:
+def read_adjacency(obj: object, weight: str | None, name: str) -> LabelledMatrix:
     """Read a graph, or a matrix whose entries are the weights."""
     if is_graph(obj):
         return LabelledMatrix(*read_graph(obj, weight))

@@ -4,16 +4,17 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import SupportsInt, TypeVar
 
 import numpy as np
 
 from ldstop_tf.errors import InputError, SizeError
 
 MOST_NUMBERS = 2**28  # in any one array: 2 GiB of float64
+_Value = TypeVar("_Value")
 
 
-def one_of(name: str, value: Any, allowed: Iterable[Any]) -> Any:
+def one_of(name: str, value: _Value, allowed: Iterable[object]) -> _Value:
     """Return `value` if it is allowed; otherwise raise, with the nearest spelling."""
     allowed = list(allowed)
     if any(value is option or (np.isscalar(value) and value == option) for option in allowed):
@@ -24,9 +25,9 @@ def one_of(name: str, value: Any, allowed: Iterable[Any]) -> Any:
     raise InputError(f"{name}={value!r} is not known.{guess} Choose from {listed}.")
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     """Return `value` as a finite float."""
-    if hasattr(value, "shape") and np.ndim(value) == 0:
+    if getattr(value, "shape", None) == ():
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
@@ -35,7 +36,7 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     """Return `value` as a positive float."""
     result = number(name, value)
     if result < 0 or (result == 0 and not or_zero):
@@ -44,15 +45,15 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return result
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
     """Return `value` as a whole number of at least `least`."""
     result = number(name, value)
     if result != int(result) or result < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    return int(value if isinstance(value, SupportsInt) else result)  # a float has only 53 bits
 
 
-def finite_array(name: str, value: Any) -> np.ndarray:
+def finite_array(name: str, value: object) -> np.ndarray:
     """Return a float64 copy of `value`, which must hold finite numbers."""
     try:
         array = np.array(value, dtype=np.float64)

@@ -1,7 +1,6 @@
 """Calling a user's function once on all the state indices of a listed process."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from ldstop_tf.errors import FunctionError
 from ldstop_tf.inputs.containers import dense_numbers
 
 
-def tabulate(function: Callable[..., Any], role: str, *indices: np.ndarray) -> np.ndarray:
+def tabulate(function: Callable[..., object], role: str, *indices: np.ndarray) -> np.ndarray:
     """One float64 a row of `indices`, from a function written with TensorFlow or NumPy.
 
     It gets int32 tensors, then int64 arrays. If both work the arrays win, because

@@ -1,12 +1,12 @@
 """Values attached to the states and moves of a listed process."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import containers
+from ldstop_tf.inputs.containers import Frame, Numbers
 from ldstop_tf.inputs.frames import frame_numbers, read_frame, with_row_labels
 from ldstop_tf.inputs.labels import MISSING, find_labels, require_labels
 from ldstop_tf.inputs.matrices import LabelledMatrix
@@ -14,7 +14,7 @@ from ldstop_tf.inputs.messages import show, show_some
 from ldstop_tf.inputs.tabulation import tabulate
 
 
-def locate_state(states: Sequence[Any], label: Any) -> int:
+def locate_state(states: Sequence[Hashable], label: object) -> int:
     """The position of the state with this label. A number is a label, never a position."""
     if isinstance(label, list) or hasattr(label, "__array__"):
         array = np.asarray(label)
@@ -32,26 +32,26 @@ def locate_state(states: Sequence[Any], label: Any) -> int:
     return position
 
 
-def state_values(f: Any, states: Sequence[Any]) -> np.ndarray:
+def state_values(f: object, states: Sequence[Hashable]) -> np.ndarray:
     """The value of `f` at each state, as float64.
 
     `f` is None (zero), a number, one value a state (in order, or by label in a dict, Series
     or networkx view, where other labels are ignored), or a function of state indices.
     """
-    size = len(states)
+    indices = np.arange(len(states))
     # A degree view can be called too, but with labels.
-    is_function = callable(f) and not containers.is_node_view(f)
-    values = tabulate(f, "f", np.arange(size)) if is_function else _listed_values(f, states)
+    function = f if callable(f) and not containers.is_node_view(f) else None
+    values = _listed_values(f, states) if function is None else tabulate(function, "f", indices)
     bad = np.flatnonzero(~np.isfinite(values))
     if bad.size:
-        raise (FunctionError if is_function else InputError)(
+        raise (InputError if function is None else FunctionError)(
             f"`f` is {values[bad[0]]} at state {show(states[bad[0]])}. Give every state a "
             "finite value."
         )
     return values
 
 
-def move_values(g: Any, labelled: LabelledMatrix) -> np.ndarray:
+def move_values(g: object, labelled: LabelledMatrix) -> np.ndarray:
     """The value of `g` on each possible move, as float64 in the order of `labelled.matrix.data`.
 
     `g` is None (zero), a number, a matrix (a DataFrame goes by label), or a function g(x, y) of
@@ -71,7 +71,7 @@ def move_values(g: Any, labelled: LabelledMatrix) -> np.ndarray:
     return values
 
 
-def _listed_values(f: Any, states: Sequence[Any]) -> np.ndarray:
+def _listed_values(f: object, states: Sequence[Hashable]) -> np.ndarray:
     size = len(states)
     if f is None:
         return np.zeros(size)
@@ -96,7 +96,7 @@ def _listed_values(f: Any, states: Sequence[Any]) -> np.ndarray:
     return values.reshape(size).copy()
 
 
-def _matrix_values(g: Any, labelled: LabelledMatrix) -> np.ndarray:
+def _matrix_values(g: object, labelled: LabelledMatrix) -> np.ndarray:
     sources, targets, states = labelled.sources, labelled.matrix.indices, labelled.states
     if g is None:
         return np.zeros(sources.size)
@@ -119,7 +119,9 @@ def _matrix_values(g: Any, labelled: LabelledMatrix) -> np.ndarray:
     return np.asarray(table[sources, targets])
 
 
-def _labelled_table(frame: Any, states: Sequence[Any]) -> tuple[Any, np.ndarray, np.ndarray]:
+def _labelled_table(
+    frame: Frame, states: Sequence[Hashable]
+) -> tuple[Numbers, np.ndarray, np.ndarray]:
     """The frame's numbers, and the row and the column of each state."""
     frame = with_row_labels(frame)
     if frame.shape[0] == frame.shape[1]:
