@@ -3,19 +3,23 @@
 import logging
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
+from tensorflow_probability import bijectors as tfb
+from tensorflow_probability import distributions as tfd
+from tensorflow_probability import util
 
-tfd, tfb = tfp.distributions, tfp.bijectors
 Path = tuple[str, ...]
+Part: TypeAlias = tfd.Distribution | tfb.Bijector
 
 _PROBES, _FURTHEST = 256, 2**15
 
 
-def rebuild(distribution: Any, change: Callable[[Path, Any], Any], path: Path = ()) -> Any:
+def rebuild(
+    distribution: Part, change: Callable[[Path, tf.Tensor], tf.Tensor], path: Path = ()
+) -> Part:
     """A copy with each tensor parameter, nested ones too, passed through `change`."""
     changed = {}
     for name, properties in _properties(distribution).items():
@@ -29,7 +33,7 @@ def rebuild(distribution: Any, change: Callable[[Path, Any], Any], path: Path = 
     return distribution.copy(**changed) if changed else distribution
 
 
-def _properties(distribution: Any) -> dict[str, Any]:
+def _properties(distribution: Part) -> dict[str, util.ParameterProperties]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -38,10 +42,10 @@ def _properties(distribution: Any) -> dict[str, Any]:
         return {}
 
 
-def in_precision(distribution: Any, precision: str) -> Any:
+def in_precision(distribution: tfd.Distribution, precision: str) -> tfd.Distribution:
     """The same law with parameters of type `precision`; unchanged if tfp cannot remake it."""
 
-    def cast(path: Path, value: Any) -> tf.Tensor:
+    def cast(path: Path, value: tf.Tensor) -> tf.Tensor:
         return tf.constant(np.asarray(value, dtype=precision))
 
     try:
@@ -52,7 +56,7 @@ def in_precision(distribution: Any, precision: str) -> Any:
     return converted
 
 
-def parameter_fault(distribution: Any) -> str:
+def parameter_fault(distribution: tfd.Distribution) -> str:
     """What tfp finds wrong with a law's parameters when it is asked to look, or `""`."""
     for value in distribution.parameters.values():
         for part in value if isinstance(value, list | tuple) else [value]:
@@ -67,12 +71,13 @@ def parameter_fault(distribution: Any) -> str:
     return ""
 
 
-def log_density(distribution: Any, x: tf.Tensor) -> tf.Tensor:
+def log_density(distribution: tfd.Distribution, x: tf.Tensor) -> tf.Tensor:
     """One log density a draw, in the type of `x`. A batch of laws is one vector law."""
+    dtype = x.dtype if distribution.dtype is None else distribution.dtype
     # Some of tfp's helpers are traced for each shape, and TensorFlow would blame the user.
     tf.get_logger().addFilter(_is_not_about_retracing)
     try:
-        values = tf.cast(distribution.log_prob(tf.cast(x, _input_type(distribution, x))), x.dtype)
+        values = tf.cast(distribution.log_prob(tf.cast(x, dtype)), x.dtype)
     finally:
         tf.get_logger().removeFilter(_is_not_about_retracing)
     return tf.reduce_sum(values, axis=list(range(1, values.shape.rank)))
@@ -82,11 +87,7 @@ def _is_not_about_retracing(record: logging.LogRecord) -> bool:
     return "triggered tf.function retracing" not in record.getMessage()
 
 
-def _input_type(distribution: Any, x: tf.Tensor) -> Any:
-    return x.dtype if distribution.dtype is None else distribution.dtype
-
-
-def unconstrainer(distribution: Any) -> Any:
+def unconstrainer(distribution: tfd.Distribution) -> tfb.Bijector | None:
     """A bijector from the real numbers onto a continuous law's support, or None."""
     if isinstance(distribution, tfd.Mixture | tfd.MixtureSameFamily):
         return _mixture_unconstrainer(distribution)
@@ -96,7 +97,7 @@ def unconstrainer(distribution: Any) -> Any:
         return None
 
 
-def _mixture_unconstrainer(mixture: Any) -> Any:
+def _mixture_unconstrainer(mixture: tfd.Mixture | tfd.MixtureSameFamily) -> tfb.Bijector | None:
     """tfp has none. This one spans the supports of all the components."""
     parts = getattr(mixture, "components", None) or [mixture.components_distribution]
     ends = [each for part in parts if (each := support_ends(part)) is not None]
@@ -110,7 +111,7 @@ def _mixture_unconstrainer(mixture: Any) -> Any:
     return tfb.Identity()
 
 
-def support_ends(distribution: Any) -> np.ndarray | None:
+def support_ends(distribution: tfd.Distribution) -> np.ndarray | None:
     """The lower and upper ends of a continuous law's support, or None."""
     bijector = unconstrainer(distribution)
     if bijector is None:
@@ -119,7 +120,7 @@ def support_ends(distribution: Any) -> np.ndarray | None:
     return np.array([bijector.forward(tf.zeros_like(free) + end) for end in (-np.inf, np.inf)])
 
 
-def inner_ends(distribution: Any, precision: str) -> np.ndarray | None:
+def inner_ends(distribution: tfd.Distribution, precision: str) -> np.ndarray | None:
     """The nearest numbers inside a bounded support, at whose ends the density may be infinite."""
     ends = support_ends(distribution)
     if ends is None or not (np.isfinite(ends).all() and (ends[0] < ends[1]).all()):
@@ -129,7 +130,7 @@ def inner_ends(distribution: Any, precision: str) -> np.ndarray | None:
     return np.array([ends[0] + step[0], ends[1] - step[1]], precision)
 
 
-def same_ends(first: Any, second: Any) -> bool:
+def same_ends(first: tfd.Distribution, second: tfd.Distribution) -> bool:
     """Whether two laws are both discrete, or continuous between the same ends."""
     one, other = support_ends(first), support_ends(second)
     if one is None or other is None:
@@ -137,7 +138,7 @@ def same_ends(first: Any, second: Any) -> bool:
     return one.shape == other.shape and np.allclose(one, other, 1e-6, 1e-12, equal_nan=True)
 
 
-def covers(distribution: Any, draws: tf.Tensor) -> bool:
+def covers(distribution: tfd.Distribution, draws: tf.Tensor) -> bool:
     """Whether a law can give all of `draws`."""
     try:
         strict = distribution.copy(validate_args=True)
@@ -149,7 +150,9 @@ def covers(distribution: Any, draws: tf.Tensor) -> bool:
         return False
 
 
-def room(distribution: Any, start: Any, step: Any, most: int) -> int:
+def room(
+    distribution: tfd.Distribution, start: float | np.ndarray, step: float | np.ndarray, most: int
+) -> int:
     """How many whole steps from `start` stay in the support, up to `most`."""
     inside, outside, steps = 0, most + 1, most
     while outside - inside > 1:
@@ -161,7 +164,7 @@ def room(distribution: Any, start: Any, step: Any, most: int) -> int:
     return inside
 
 
-def same_support(first: Any, second: Any) -> bool:
+def same_support(first: tfd.Distribution, second: tfd.Distribution) -> bool:
     """Whether two laws of one shape can give the same values, as far as probing shows."""
     draws = [law.sample(_PROBES, seed=(0, 2)) for law in (first, second)]
     if not (same_ends(first, second) and covers(first, draws[1]) and covers(second, draws[0])):
@@ -177,7 +180,7 @@ def same_support(first: Any, second: Any) -> bool:
     )
 
 
-def outcomes(distribution: Any, most: int = 256) -> np.ndarray | None:
+def outcomes(distribution: tfd.Distribution, most: int = 256) -> np.ndarray | None:
     """The values of a scalar law that has a short list of them, or None."""
     if distribution.batch_shape.rank or distribution.event_shape.rank:
         return None
@@ -195,7 +198,7 @@ def outcomes(distribution: Any, most: int = 256) -> np.ndarray | None:
     return possible if len(possible) <= most else None
 
 
-def logistic_of(distribution: Any) -> Any:
+def logistic_of(distribution: tfd.Distribution) -> tfd.Logistic | None:
     """The law whose sigmoid is this relaxed Bernoulli, or None for any other law.
 
     At a low temperature its draws round to 0 or 1, where the density is NaN; logits do not.
@@ -207,7 +210,7 @@ def logistic_of(distribution: Any) -> Any:
 
 
 class _Free(NamedTuple):
-    bijector: Any
+    bijector: "tfb.Bijector | _Simplex"
     start: np.ndarray  # unconstrained
     place: slice
 
@@ -218,7 +221,7 @@ class Parameterisation:
     Parameters that set the support, or have no constraint in tfp, stay fixed.
     """
 
-    def __init__(self, first: Any, fixed: Collection[str] = ()) -> None:
+    def __init__(self, first: tfd.Distribution, fixed: Collection[str] = ()) -> None:
         self.first = first
         self.free: dict[Path, _Free] = {}
         self.size = 0
@@ -237,8 +240,8 @@ class Parameterisation:
             else:
                 del self.free[path]
 
-    def __call__(self, offsets: tf.Tensor) -> Any:
-        def move(path: Path, value: Any) -> Any:
+    def __call__(self, offsets: tf.Tensor) -> tfd.Distribution:
+        def move(path: Path, value: tf.Tensor) -> tf.Tensor:
             if path not in self.free:
                 return value
             bijector, start, place = self.free[path]
@@ -250,7 +253,9 @@ class Parameterisation:
         return rebuild(self.first, move) if self.free else self.first
 
 
-def _constrained_parameters(distribution: Any, path: Path = ()) -> list[tuple[Path, Any, Any]]:
+def _constrained_parameters(
+    distribution: tfd.Distribution, path: Path = ()
+) -> list[tuple[Path, tf.Tensor, "tfb.Bijector | _Simplex"]]:
     found = []
     for name, properties in _properties(distribution).items():
         value = distribution.parameters.get(name)
@@ -264,7 +269,9 @@ def _constrained_parameters(distribution: Any, path: Path = ()) -> list[tuple[Pa
     return found
 
 
-def _constraint(name: str, properties: Any) -> Any:
+def _constraint(
+    name: str, properties: util.ParameterProperties
+) -> "tfb.Bijector | _Simplex | None":
     if name == "probs":  # tfp has some single ones as a simplex, and that fails with NumPy 2.4
         return tfb.Sigmoid() if properties.event_ndims == 0 else _Simplex()
     try:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import secrets
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import tensorflow as tf
@@ -13,18 +13,18 @@ from ldstop_tf._numerics.digest import digest
 from ldstop_tf.errors import InputError
 
 
-def is_chief(strategy: Any) -> bool:
+def is_chief(strategy: tf.distribute.Strategy | None) -> bool:
     """Whether this worker is the one that writes files."""
     return strategy is None or bool(strategy.extended.should_checkpoint)
 
 
-def new_seed(strategy: Any) -> int:
+def new_seed(strategy: tf.distribute.Strategy | None) -> int:
     """A fresh seed, the same on every worker."""
     seed = secrets.randbits(31)
     return seed if strategy is None else int(_from_each_replica(strategy, [seed])[0, 0])
 
 
-def require_agreement(strategy: Any, facts: dict[str, Any]) -> None:
+def require_agreement(strategy: tf.distribute.Strategy | None, facts: Mapping[str, object]) -> None:
     """Raise, on every worker, unless all hold the same trees of numbers and text.
 
     Workers that were out of step would pool the walkers of different k or weights, unnoticed.
@@ -41,7 +41,7 @@ def require_agreement(strategy: Any, facts: dict[str, Any]) -> None:
             )
 
 
-def _from_each_replica(strategy: Any, numbers: list[int]) -> np.ndarray:
+def _from_each_replica(strategy: tf.distribute.Strategy, numbers: list[int]) -> np.ndarray:
     @tf.autograph.experimental.do_not_convert
     def own() -> tf.Tensor:
         return tf.constant([numbers], tf.int64)

@@ -1,13 +1,14 @@
 """Row by row operations on a batch, and random choices by inverse CDF."""
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 import tensorflow as tf
 
 _ONE_LEVEL = 12  # a cumulative sum is slow, so longer rows are searched by blocks
 
-Size = int | tf.Tensor  # a tensor where it is not known while tracing
+Size: TypeAlias = int | tf.Tensor  # a tensor where it is not known while tracing
 
 
 def batch_size(x: tf.Tensor) -> Size:

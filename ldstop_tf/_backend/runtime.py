@@ -2,12 +2,13 @@
 
 import functools
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ldstop_tf._backend.tracing import compiled, traced
 from ldstop_tf.errors import CompilationWarning, warn_at_caller
@@ -18,9 +19,18 @@ WORKING_NUMBERS = 2**24  # in the arrays of one chunk of rows, on one replica
 _LEAST_SHARED_NUMBERS, _THREAD_ROWS, _MOST_THREADS = 2**17, 1000, 8
 
 Arrays = dict[str, np.ndarray]
-Compile = Callable[[Callable[..., Any]], Callable[..., Any]]
+_Tensors = dict[str, tf.Tensor]
+_Results = tuple[_Tensors, _Tensors]
+_Call = tuple[tf.Tensor | _Tensors, ...]
+_Value = TypeVar("_Value")
+
+
+class Compile(Protocol):
+    def __call__(self, function: Callable[..., _Value], /) -> Callable[..., _Value]: ...
+
+
 # Given `compiled`, makes a pure function (rows, seed, *shared) -> (results by row, sums).
-Build = Callable[[Compile], Callable[..., tuple[dict[str, tf.Tensor], dict[str, tf.Tensor]]]]
+Build = Callable[[Compile], Callable[..., _Results]]
 
 _COMPILER_ERRORS = (
     tf.errors.InvalidArgumentError,
@@ -70,11 +80,13 @@ class Kernel:
 
     def __init__(self, runtime: Runtime, build: Build, size: int) -> None:
         self.runtime, self._build, self._size = runtime, build, size
-        self._function: Any = None
+        self._function: Callable[..., _Results] | None = None
         self._proven = False
         self.traces = 0
 
-    def __call__(self, rows: np.ndarray | Arrays, seed: Any, *shared: Any) -> tuple[Arrays, Arrays]:
+    def __call__(
+        self, rows: np.ndarray | Arrays, seed: int | Sequence[int] | np.ndarray, *shared: ArrayLike
+    ) -> tuple[Arrays, Arrays]:
         """The last chunk is filled up with copies, which count in the sums but are not returned."""
         count, width = len(tf.nest.flatten(rows)[0]), self._size * self.runtime.replicas
         random = np.random.default_rng(seed)
@@ -83,7 +95,7 @@ class Kernel:
             2**31 - 1, size=(-(-count // width), self.runtime.replicas, 2), dtype=np.int32
         )
 
-        def chunk(place: int) -> Any:
+        def chunk(place: int) -> tf.Tensor | _Tensors:
             chosen = (np.arange(width) + place * width) % count
             return tf.nest.map_structure(lambda part: tf.constant(part[chosen]), rows)
 
@@ -94,20 +106,21 @@ class Kernel:
             {name: np.sum([p[name].numpy() for p in sums], axis=0) for name in sums[0]},
         )
 
-    def _each(self, calls: list[Any]) -> list[Any]:
-        each: Any = self.runtime.threads.map if self.runtime.uses_threads and calls[1:] else map
-        return list(each(lambda arguments: self._function(*arguments), calls))
+    def _each(self, function: Callable[..., _Results], calls: list[_Call]) -> list[_Results]:
+        if self.runtime.uses_threads and calls[1:]:
+            return list(self.runtime.threads.map(lambda call: function(*call), calls))
+        return [function(*call) for call in calls]
 
-    def _run(self, calls: list[Any]) -> list[Any]:
+    def _run(self, calls: list[_Call]) -> list[_Results]:
         if self._function is None:
             self._function = self._trace(self.runtime.jit, calls[0])
         if self._proven or not self.runtime.jit:
-            return self._each(calls)
+            return self._each(self._function, calls)
         try:
-            results = self._each(calls)
+            results = self._each(self._function, calls)
         except _COMPILER_ERRORS as error:
             self._function = self._trace(False, calls[0])
-            results = self._each(calls)
+            results = self._each(self._function, calls)
             self.runtime.jit = False
             cause = error.message.strip().splitlines()
             detail = next((line for line in cause if "unsupported" in line.lower()), cause[0])
@@ -120,16 +133,20 @@ class Kernel:
         self._proven = True
         return results
 
-    def _trace(self, jit: bool, arguments: Any) -> Any:
+    def _trace(self, jit: bool, arguments: _Call) -> Callable[..., _Results]:
         self.traces += 1
         function = self._build(lambda inner: compiled(inner, jit))
-        strategy: Any = self.runtime.strategy
-        size = self._size
+        strategy, size = self.runtime.strategy, self._size
 
-        def alone(rows: Any, seeds: tf.Tensor, *shared: tf.Tensor) -> Any:
+        def alone(rows: tf.Tensor | _Tensors, seeds: tf.Tensor, *shared: tf.Tensor) -> _Results:
             return function(rows, seeds[0], *shared)
 
-        def on_replica(rows: Any, seeds: tf.Tensor, *shared: tf.Tensor) -> Any:
+        if strategy is None:
+            return traced(alone).get_concrete_function(*arguments)
+
+        def on_replica(
+            rows: tf.Tensor | _Tensors, seeds: tf.Tensor, *shared: tf.Tensor
+        ) -> _Results:
             context = tf.distribute.get_replica_context()
             place = context.replica_id_in_sync_group
             own = tf.nest.map_structure(
@@ -137,7 +154,7 @@ class Kernel:
             )
             return function(own, seeds[place], *shared)
 
-        def distributed(*arguments: Any) -> Any:
+        def distributed(*arguments: tf.Tensor | _Tensors) -> _Results:
             by_row, sums = strategy.run(
                 tf.autograph.experimental.do_not_convert(on_replica), arguments
             )
@@ -146,4 +163,4 @@ class Kernel:
                 {name: strategy.reduce("SUM", sums[name], None) for name in sorted(sums)},
             )
 
-        return traced(alone if strategy is None else distributed).get_concrete_function(*arguments)
+        return traced(distributed).get_concrete_function(*arguments)

@@ -10,6 +10,7 @@ import json
 import math
 import struct
 import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,7 +19,11 @@ import numpy as np
 from ldstop_tf._io.atomic import PathLike, atomic_write
 from ldstop_tf.errors import FormatError, NewerFormatError
 
-__all__ = ["atomic_write", "read_archive", "write_archive"]
+__all__ = ["Tree", "atomic_write", "read_archive", "write_archive"]
+
+Tree = (
+    float | str | bytes | np.ndarray | np.generic | Sequence["Tree"] | Mapping[str, "Tree"] | None
+)
 
 _FORMAT = "ldstop_tf"
 _MANIFEST, _DATA = "manifest.json", "data.bin"
@@ -26,7 +31,7 @@ _PLAIN_DTYPE_KINDS = "biufcSU"
 _CHUNK_BYTES = 1 << 24
 
 
-def write_archive(path: PathLike, kind: str, version: int, tree: Any) -> None:
+def write_archive(path: PathLike, kind: str, version: int, tree: object) -> None:
     """Store `tree` at `path`, completely or not at all.
 
     `tree` is nested dicts (with str keys) and lists of None, bool, int, float, str, bytes, and
@@ -84,7 +89,7 @@ def _check_header(manifest: dict[str, Any], path: PathLike, kind: str, version: 
         )
 
 
-def _encode(node: Any, buffers: list[np.ndarray]) -> Any:
+def _encode(node: object, buffers: list[np.ndarray]) -> Tree:
     # NumPy comes first: its float64 and str_ are subclasses of float and str.
     if isinstance(node, np.ndarray | np.generic):
         array = np.asarray(node)
@@ -135,7 +140,7 @@ class _DataReader:
         return array
 
 
-def _decode(node: Any, data: _DataReader) -> Any:
+def _decode(node: Any, data: _DataReader) -> Tree:
     if isinstance(node, list):
         return [_decode(item, data) for item in node]
     if not isinstance(node, dict):

@@ -10,7 +10,6 @@ import textwrap
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -60,7 +59,7 @@ class EventFile:
         with self._explaining_errors():
             self._writer.close()
 
-    def _write(self, **content: Any) -> None:
+    def _write(self, **content: object) -> None:
         with self._explaining_errors():
             self._writer.write(_Event(wall_time=time.time(), **content).SerializeToString())
 

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import numpy as np
 import threadpoolctl
@@ -19,7 +20,7 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
-def threads_for(parameters: int) -> Any:
+def threads_for(parameters: int) -> AbstractContextManager[object]:
     """A context for the solves. On small ones, BLAS's waiting threads only hold up TensorFlow's."""
     limit = 1 if parameters < _LEAST_PARAMETERS_THREADED else None
     return _thread_pools().limit(limits=limit, user_api="blas")

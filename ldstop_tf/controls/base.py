@@ -4,18 +4,21 @@ import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypedDict, Unpack
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend import calculus
-from ldstop_tf.core.space import Space
+from ldstop_tf.core.space import Kind, Space
 from ldstop_tf.errors import FunctionError, InputError, NewerFormatError
 from ldstop_tf.inputs import functions
 
 serializable = keras.saving.register_keras_serializable("ldstop_tf")
+
+InputShape = tuple[int | None, ...]
+CustomObjects = dict[str, object] | None
 
 _FORMAT_VERSION = 1  # of what a `.keras` file holds besides the arguments and the weights
 _KIND_NAMES = {
@@ -26,13 +29,25 @@ _KIND_NAMES = {
 }
 
 
+class ModelOptions(TypedDict, total=False):
+    """The keywords that a control passes on to Keras."""
+
+    name: str | None
+    trainable: bool
+    dtype: str | keras.DTypePolicy | None
+    autocast: bool
+    activity_regularizer: keras.Regularizer | None
+
+
 class _Arguments:
     """What a control was made with, out of sight of Keras's attribute tracking."""
 
-    def __init__(self, positional: tuple[Any, ...], named: dict[str, Any]) -> None:
+    def __init__(self, positional: tuple[object, ...], named: dict[str, object]) -> None:
         self.positional, self.named = positional, named
 
-    def by_name(self, initializer: Callable[..., None], optional: dict[str, Any]) -> dict[str, Any]:
+    def by_name(
+        self, initializer: Callable[..., None], optional: dict[str, object]
+    ) -> dict[str, object]:
         """With `optional` too, if `initializer` takes any keyword."""
         parameters = inspect.signature(initializer).parameters.values()
         names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
@@ -55,7 +70,7 @@ class Control(keras.Model):
             takes policy-iteration steps in place of Gauss–Newton ones.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ()
+    kinds: ClassVar[tuple[Kind, ...]] = ()
     linear: bool = False
     # As a default control: the estimated bias, relative to λ, past which a point is not "ok".
     tolerated_gap: float = 1e-3
@@ -65,12 +80,12 @@ class Control(keras.Model):
     interpolates: bool = False
     space: Space
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         control = super().__new__(cls, *args, **kwargs)
         object.__setattr__(control, "_arguments", _Arguments(args, kwargs))
         return control
 
-    def __init__(self, model: keras.Layer | None = None, **kwargs: Any) -> None:
+    def __init__(self, model: keras.Layer | None = None, **kwargs: Unpack[ModelOptions]) -> None:
         kwargs.setdefault("dtype", "float64")
         super().__init__(**kwargs)
         if model is not None and not isinstance(model, keras.Layer):
@@ -81,7 +96,7 @@ class Control(keras.Model):
         self._wrapped = model
         self._seed = 0
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         """Create the weights. `self.space` describes the process."""
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
@@ -93,10 +108,9 @@ class Control(keras.Model):
             )
         return self._wrapped(x)
 
-    def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, x: tf.Tensor | np.ndarray, *args: object, **kwargs: object) -> tf.Tensor:
         if not hasattr(self, "space"):  # used by itself, before any process
-            kind: Any = self.kinds[-1]
-            self._build_for(Space(kind, tuple(x.shape[1:]), self.variable_dtype))
+            self._build_for(Space(self.kinds[-1], tuple(x.shape[1:]), self.variable_dtype))
         return super().__call__(x, *args, **kwargs)
 
     def attach(self, space: Space, example: tf.Tensor, seed: int) -> None:
@@ -224,7 +238,7 @@ class Control(keras.Model):
         shapes = [list(weight.shape) for weight in self.weights]
         return f"{type(self).__name__} {shapes} #{size * 1.1234567:.4g}"
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         """The arguments it was made with, so a subclass needs no `get_config` of its own."""
         common = {"name": self.name, "trainable": self.trainable}
         if type(self).get_config is not Control.get_config:  # as in Keras, it then adds its own
@@ -232,11 +246,11 @@ class Control(keras.Model):
         return self._arguments.by_name(self.__init__, common)  # type: ignore[misc]
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+    def from_config(cls, config: dict[str, Any], custom_objects: CustomObjects = None) -> Self:
         revive = keras.saving.deserialize_keras_object
         return cls(**{name: revive(value, custom_objects) for name, value in config.items()})
 
-    def get_build_config(self) -> dict[str, Any] | None:
+    def get_build_config(self) -> dict[str, object] | None:
         if not hasattr(self, "space"):
             return None
         return {"format_version": _FORMAT_VERSION, "space": dataclasses.asdict(self.space)}
@@ -273,7 +287,7 @@ class Potential(Control):
     diffusion V must be twice differentiable (no ReLU), and periodic where the process is.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("listed", "local", "continuous")
+    kinds: ClassVar[tuple[Kind, ...]] = ("listed", "local", "continuous")
 
     def value(self, x: tf.Tensor) -> tf.Tensor:
         """V as `[batch]`, in the simulation's precision."""
@@ -303,7 +317,7 @@ class Drift(Control):
     degenerate noise, only the part of ΔF along the noise acts.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("continuous",)
+    kinds = ("continuous",)
 
 
 @serializable
@@ -314,7 +328,7 @@ class Transitions(Control):
     the logarithm of the factor `[batch]`. A chain's rows are normalised afterwards.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("listed",)
+    kinds = ("listed",)
 
     def _input_shape(self) -> tuple[int, ...]:
         return (2,)

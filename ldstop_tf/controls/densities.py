@@ -1,15 +1,16 @@
 """Controls for IID variables: families of tfp distributions."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self, Unpack
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend import distributions
+from ldstop_tf._backend.distributions import tfb, tfd
 from ldstop_tf.controls import layers
-from ldstop_tf.controls.base import Control, serializable
+from ldstop_tf.controls.base import Control, CustomObjects, InputShape, ModelOptions, serializable
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import options
 
@@ -20,10 +21,10 @@ class Density(Control):
     Subclass it, make weights with `add_weight`, and write `distribution`.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("iid",)
+    kinds = ("iid",)
     linear = True  # the natural gradient is the policy-iteration step
 
-    def distribution(self) -> Any:
+    def distribution(self) -> tfd.Distribution:
         """Build the tfp distribution from the weights. Do not keep it: tfp copies their values."""
         raise FunctionError(f"{type(self).__name__} must define `distribution(self)`.")
 
@@ -34,13 +35,13 @@ class Density(Control):
 class _OffsetFamily(Density):
     """A family whose weights are offsets from its first member."""
 
-    def _parameterise(self, first: Any, fixed: Sequence[str] = ()) -> None:
+    def _parameterise(self, first: tfd.Distribution, fixed: Sequence[str] = ()) -> None:
         first = distributions.in_precision(first, self.space.precision)
         self._members = distributions.Parameterisation(first, fixed)
         # One spare weight where the law has no free parameter keeps every array non-empty.
         self.offsets = layers.weight(self, "offsets", np.zeros(max(self._members.size, 1)))
 
-    def distribution(self) -> Any:
+    def distribution(self) -> tfd.Distribution:
         return self._members(tf.convert_to_tensor(self.offsets))
 
 
@@ -60,7 +61,7 @@ class Family(_OffsetFamily):
     def __init__(self, family: type, fixed: Sequence[str] = (), **parameters: Any) -> None:
         own = {key: parameters.pop(key) for key in ("name", "trainable") if key in parameters}
         super().__init__(**own)
-        if not (isinstance(family, type) and issubclass(family, distributions.tfd.Distribution)):
+        if not (isinstance(family, type) and issubclass(family, tfd.Distribution)):
             raise TypeError(
                 "Family takes a class from tfp.distributions and its parameters, as in "
                 f"Family(tfd.Normal, loc=0.0, scale=1.0), not {family!r}."
@@ -69,14 +70,14 @@ class Family(_OffsetFamily):
         self.fixed = [options.one_of("fixed", name, parameters) for name in fixed]
         self._recipe = _Recipe(family, parameters)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         self._parameterise(self._recipe.first, self.fixed)
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return {"name": self.name, "fixed": list(self.fixed), **self._recipe.config()}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+    def from_config(cls, config: dict[str, Any], custom_objects: CustomObjects = None) -> Self:
         family, parameters = _revive_parts(config, custom_objects)
         return cls(family, config["fixed"], name=config["name"], **parameters)
 
@@ -91,25 +92,25 @@ class Tilted(_OffsetFamily):
 
     tolerated_gap = np.inf
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(**kwargs)
         self._recipe: _Recipe | None = None
 
-    def start_from(self, distribution: Any) -> None:
+    def start_from(self, distribution: tfd.Distribution) -> None:
         """Take the process's law as the first member of the family."""
         if self._recipe is None:
             self._recipe = _Recipe(type(distribution), distribution.parameters, distribution)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         if self._recipe is None:
             raise InputError("Tilted is built by a trainer, from the process's distribution.")
         self._parameterise(self._recipe.first)
 
-    def get_config(self) -> dict[str, Any]:
+    def get_config(self) -> dict[str, object]:
         return {"name": self.name, **(self._recipe.config() if self._recipe else {})}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+    def from_config(cls, config: dict[str, Any], custom_objects: CustomObjects = None) -> Self:
         control = cls(name=config["name"])
         if "family" in config:
             control.start_from(_revive(config, custom_objects))
@@ -119,7 +120,9 @@ class Tilted(_OffsetFamily):
 class _Recipe:
     """A law and how it was made, out of sight of Keras's attribute tracking."""
 
-    def __init__(self, family: type, parameters: dict[str, Any], first: Any = None) -> None:
+    def __init__(
+        self, family: type, parameters: dict[str, object], first: tfd.Distribution | None = None
+    ) -> None:
         self.family, self.parameters = family, dict(parameters)
         try:
             self.first = family(**parameters) if first is None else first
@@ -129,11 +132,11 @@ class _Recipe:
                 f"{family.__name__} refuses these parameters ({given}): {error}"
             ) from error
 
-    def config(self) -> dict[str, Any]:
+    def config(self) -> dict[str, object]:
         return _described(self.family, self.parameters)
 
 
-def _described(family: type, parameters: dict[str, Any]) -> dict[str, Any]:
+def _described(family: type, parameters: dict[str, object]) -> dict[str, object]:
     return {
         "family": keras.saving.get_registered_name(family),
         "parameters": {
@@ -144,8 +147,8 @@ def _described(family: type, parameters: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, distributions.tfd.Distribution | distributions.tfb.Bijector):
+def _plain(value: object) -> object:
+    if isinstance(value, tfd.Distribution | tfb.Bijector):
         return _described(type(value), value.parameters)
     if isinstance(value, list | tuple):
         return [_plain(part) for part in value]
@@ -154,10 +157,12 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def _revive_parts(config: dict[str, Any], custom_objects: Any) -> tuple[type, dict[str, Any]]:
+def _revive_parts(
+    config: dict[str, Any], custom_objects: CustomObjects
+) -> tuple[type, dict[str, object]]:
     name = config["family"]
     family = keras.saving.get_registered_object(name, custom_objects)
-    for module, base in ((distributions.tfd, "Distribution"), (distributions.tfb, "Bijector")):
+    for module, base in ((tfd, "Distribution"), (tfb, "Bijector")):
         found = getattr(module, name, None)
         if family is None and isinstance(found, type) and issubclass(found, getattr(module, base)):
             family = found
@@ -169,7 +174,7 @@ def _revive_parts(config: dict[str, Any], custom_objects: Any) -> tuple[type, di
     return family, parameters
 
 
-def _revive(value: Any, custom_objects: Any) -> Any:
+def _revive(value: object, custom_objects: CustomObjects) -> object:
     if isinstance(value, list):
         return [_revive(part, custom_objects) for part in value]
     if not isinstance(value, dict):

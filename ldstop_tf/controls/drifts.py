@@ -1,13 +1,13 @@
 """The paper's drifts for diffusions. Each starts at ΔF = 0 and learns the process's units."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.controls import layers
-from ldstop_tf.controls.base import Drift, serializable
+from ldstop_tf.controls.base import Drift, InputShape, ModelOptions, serializable
 from ldstop_tf.inputs import options
 
 
@@ -18,11 +18,11 @@ class PolynomialDrift(Drift):
     A degree above that of the process's own drift can make the controlled process explode.
     """
 
-    def __init__(self, degree: int, **kwargs: Any) -> None:
+    def __init__(self, degree: int, **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(**kwargs)
         self.degree = options.count("degree", degree, least=0)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         self.coordinates = layers.Coordinates(self.space)
         self.factors = layers.monomial_factors(self.coordinates.size, self.degree)
         start = np.zeros((len(self.factors), self.space.size))
@@ -37,7 +37,7 @@ class PolynomialDrift(Drift):
 class LinearDrift(PolynomialDrift):
     """ΔF = Ax + b: exact for a linear diffusion with a linear or quadratic observable."""
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(1, **kwargs)
 
 
@@ -48,11 +48,13 @@ class RationalDrift(PolynomialDrift):
     It suits drifts that level off or decay far from the typical states.
     """
 
-    def __init__(self, degree: int = 3, denominator: int = 1, **kwargs: Any) -> None:
+    def __init__(
+        self, degree: int = 3, denominator: int = 1, **kwargs: Unpack[ModelOptions]
+    ) -> None:
         super().__init__(degree, **kwargs)
         self.denominator = options.count("denominator", denominator)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         super().build(input_shape)
         self.squares = layers.monomial_factors(self.coordinates.size, self.denominator)[1:]
         start = np.full((len(self.squares), self.space.size), -2.0)
@@ -67,11 +69,11 @@ class RationalDrift(PolynomialDrift):
 class FourierDrift(Drift):
     """ΔF is a constant plus a Fourier series with `modes` harmonics a coordinate, on a torus."""
 
-    def __init__(self, modes: int, **kwargs: Any) -> None:
+    def __init__(self, modes: int, **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(**kwargs)
         self.modes = options.count("modes", modes)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         self.coordinates = layers.Coordinates(self.space)
         self.vectors = layers.wavevectors(self.coordinates.periods, self.modes, "FourierDrift")
         start = np.zeros((2 * len(self.vectors), self.space.size))
@@ -87,11 +89,11 @@ class FourierDrift(Drift):
 class NeuralDrift(Drift):
     """ΔF is a dense SiLU network, as in the paper: the choice when its form is unknown."""
 
-    def __init__(self, hidden: Sequence[int] = (16, 16), **kwargs: Any) -> None:
+    def __init__(self, hidden: Sequence[int] = (16, 16), **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(**kwargs)
         self.hidden = layers.widths(hidden)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         self.coordinates = layers.Coordinates(self.space)
         sizes = (self.coordinates.size, *self.hidden, self.space.size)
         self.network = layers.Network(sizes, self.random(), self.space.precision, offset=True)

@@ -293,6 +293,9 @@ class Convolution(Windows):
         return tf.transpose((values + values[::-1]) / 2 if self.inversion else values)
 
 
+Term = Pairs | Triples | Windows
+
+
 def _amplitude(cluster: np.ndarray) -> float:
     if len(cluster) <= 2:
         return 1.0

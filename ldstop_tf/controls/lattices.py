@@ -5,14 +5,14 @@ observable have that symmetry.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Unpack
 
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.controls import lattice_terms, layers
-from ldstop_tf.controls.base import Potential, serializable
+from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, serializable
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
@@ -24,14 +24,14 @@ MOST_SITES_WITH_WIDE_WINDOWS, MOST_CLUSTERS = 32, 400
 
 
 class _SumOfTerms(Potential):
-    kinds: ClassVar[tuple[str, ...]] = ("local",)
+    kinds = ("local",)
     linear = True
     tolerated_gap = 5e-2  # many-body controls are limited; `refine` removes the rest
 
-    def _make_terms(self, space: Space) -> list[Any]:
+    def _make_terms(self, space: Space) -> list[lattice_terms.Term]:
         raise NotImplementedError
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         if len(self.space.levels) != 2:
             raise InputError(
                 f"{type(self).__name__} needs a lattice whose sites take two values. Use "
@@ -57,11 +57,13 @@ class _SumOfTerms(Potential):
         return lambda x: tf.add_n([part(self._spins(x)) for part in parts])
 
 
-def _window(window: Any, space: Space, line: int, side: int) -> tuple[int, ...]:
+def _window(
+    window: int | Sequence[int] | None, space: Space, line: int, side: int
+) -> tuple[int, ...]:
     axes = len(space.shape)
     if window is None:
         window = line if axes == 1 else side
-    sides = [window] * axes if np.ndim(window) == 0 else list(window)
+    sides = list(window) if isinstance(window, Iterable) and np.ndim(window) else [window] * axes
     if len(sides) != axes:
         raise InputError(f"window={window!r} must have one length for each of {axes} axes.")
     return tuple(options.count("window", length) for length in sides)
@@ -76,11 +78,11 @@ class PairPotential(_SumOfTerms):
             number of sites. None couples all pairs.
     """
 
-    def __init__(self, reach: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, reach: int | None = None, **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(**kwargs)
         self.reach = None if reach is None else options.count("reach", reach)
 
-    def _make_terms(self, space: Space) -> list[Any]:
+    def _make_terms(self, space: Space) -> list[lattice_terms.Term]:
         return [lattice_terms.Pairs(space, self.reach)]
 
 
@@ -92,11 +94,13 @@ class PatternPotential(_SumOfTerms):
         window: Its length along each axis; at most 12 sites in all. Default 4, or 2×2.
     """
 
-    def __init__(self, window: int | Sequence[int] | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, window: int | Sequence[int] | None = None, **kwargs: Unpack[ModelOptions]
+    ) -> None:
         super().__init__(**kwargs)
         self.window = window
 
-    def _make_terms(self, space: Space) -> list[Any]:
+    def _make_terms(self, space: Space) -> list[lattice_terms.Term]:
         return [lattice_terms.Clusters(space, _window(self.window, space, 4, 2))]
 
 
@@ -113,13 +117,16 @@ class LatticePotential(_SumOfTerms):
     """
 
     def __init__(
-        self, reach: int | None = None, window: int | Sequence[int] | None = None, **kwargs: Any
+        self,
+        reach: int | None = None,
+        window: int | Sequence[int] | None = None,
+        **kwargs: Unpack[ModelOptions],
     ) -> None:
         super().__init__(**kwargs)
         self.reach = None if reach is None else options.count("reach", reach)
         self.window = window
 
-    def _make_terms(self, space: Space) -> list[Any]:
+    def _make_terms(self, space: Space) -> list[lattice_terms.Term]:
         sites, reach = space.size, self.reach
         if reach is None and not space.translation and sites * (sites - 1) > 2 * MOST_FREE_PAIRS:
             partners = 2 * MOST_FREE_PAIRS / sites
@@ -129,7 +136,8 @@ class LatticePotential(_SumOfTerms):
         clusters = MOST_CLUSTERS / (1 if space.translation else sites)
         widest = 8 if sites <= MOST_SITES_WITH_WIDE_WINDOWS else 4
         window = _window(self.window, space, int(np.clip(1 + np.log2(clusters), 4, widest)), 2)
-        terms = [lattice_terms.Pairs(space, reach), lattice_terms.Clusters(space, window, 3)]
+        terms: list[lattice_terms.Term] = [lattice_terms.Pairs(space, reach)]
+        terms.append(lattice_terms.Clusters(space, window, 3))
         on_ring = len(space.shape) == 1 and space.translation and not space.inversion
         if on_ring and reach is None and 8 <= sites <= MOST_SITES_WITH_TRIPLES:
             terms.append(lattice_terms.Triples(space))
@@ -153,12 +161,12 @@ class ConvPotential(_SumOfTerms):
         self,
         hidden: Sequence[int] = (8, 8),
         window: int | Sequence[int] | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[ModelOptions],
     ) -> None:
         super().__init__(**kwargs)
         self.hidden = layers.widths(hidden)
         self.window = window
 
-    def _make_terms(self, space: Space) -> list[Any]:
+    def _make_terms(self, space: Space) -> list[lattice_terms.Term]:
         window = _window(self.window, space, 7, 3)
         return [lattice_terms.Convolution(space, window, self.hidden, self.random())]

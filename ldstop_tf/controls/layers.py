@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import keras
 import numpy as np
@@ -16,7 +15,9 @@ from ldstop_tf.inputs import options
 MOST_TERMS = 200_000
 
 
-def weight(layer: keras.Layer, name: str, start: np.ndarray, trainable: bool = True) -> Any:
+def weight(
+    layer: keras.Layer, name: str, start: np.ndarray, trainable: bool = True
+) -> keras.Variable:
     """Add a weight with the given first value."""
     return layer.add_weight(
         name=name,
@@ -26,7 +27,7 @@ def weight(layer: keras.Layer, name: str, start: np.ndarray, trainable: bool = T
     )
 
 
-def widths(hidden: Any) -> tuple[int, ...]:
+def widths(hidden: int | Sequence[int]) -> tuple[int, ...]:
     """The checked widths of hidden layers."""
     layers = hidden if isinstance(hidden, Sequence) else [hidden]
     return tuple(options.count("Each width in `hidden`", width) for width in layers)

@@ -2,14 +2,15 @@
 
 import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import tensorflow as tf
 from numpy.polynomial import Chebyshev, Polynomial, polynomial
 
 from ldstop_tf.controls import layers
-from ldstop_tf.controls.base import Potential, serializable
+from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, serializable
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 
@@ -91,12 +92,12 @@ class _Geometry(NamedTuple):
     towards_2: tf.Tensor
     aligned: tf.Tensor
 
-    def angular(self) -> list[Any]:
+    def angular(self) -> list[tf.Tensor | float]:
         a, b, c = self.towards_1, self.towards_2, self.aligned
         return [1.0, a + b, c, a * b, a * a + b * b, c * (a + b)]
 
 
-def _dot(first: Any, second: Any) -> tf.Tensor:
+def _dot(first: Sequence[tf.Tensor], second: Sequence[tf.Tensor | float]) -> tf.Tensor:
     return sum(a * b for a, b in zip(first, second, strict=True))
 
 
@@ -115,19 +116,23 @@ class ParticlePotential(Potential):
         core: The distance below which pairs are hardly ever found.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("continuous",)
+    kinds = ("continuous",)
     linear = True
     tolerated_gap = np.inf  # pairs only bound λ; `refine` measures the rest
 
     def __init__(
-        self, cutoff: float | None = None, radial: int = 4, core: float = 0.0, **kwargs: Any
+        self,
+        cutoff: float | None = None,
+        radial: int = 4,
+        core: float = 0.0,
+        **kwargs: Unpack[ModelOptions],
     ) -> None:
         super().__init__(**kwargs)
         self.cutoff = None if cutoff is None else options.positive("cutoff", cutoff)
         self.radial = options.count("radial", radial)
         self.core = options.positive("core", core, or_zero=True)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         periods = layers.periods_of(self.space)
         if (
             len(periods) % 3

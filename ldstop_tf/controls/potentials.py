@@ -1,14 +1,14 @@
 """Potentials for diffusions and counts. Each starts at V = 0 and learns the process's units."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Unpack
 
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend import calculus
 from ldstop_tf.controls import layers
-from ldstop_tf.controls.base import Potential, serializable
+from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, serializable
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 
@@ -21,10 +21,10 @@ TREND_FREEDOM = 100.0
 class QuadraticPotential(Potential):
     """V = b·x + ½ x·Qx: exact for a linear diffusion with a linear or quadratic observable."""
 
-    kinds: ClassVar[tuple[str, ...]] = ("local", "continuous")
+    kinds = ("local", "continuous")
     linear = True
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         if layers.periods_of(self.space).any():
             raise InputError(
                 "QuadraticPotential is not periodic, and the process is. Use FourierPotential "
@@ -64,14 +64,14 @@ class QuadraticPotential(Potential):
 class FourierPotential(Potential):
     """A Fourier series with `modes` harmonics a coordinate, for a torus of low dimension."""
 
-    kinds: ClassVar[tuple[str, ...]] = ("continuous",)
+    kinds = ("continuous",)
     linear = True
 
-    def __init__(self, modes: int, **kwargs: Any) -> None:
+    def __init__(self, modes: int, **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(**kwargs)
         self.modes = options.count("modes", modes)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         self.coordinates = layers.Coordinates(self.space)
         self.vectors = layers.wavevectors(self.coordinates.periods, self.modes, "FourierPotential")
         # High harmonics get small amplitudes from weights of the same size.
@@ -99,13 +99,16 @@ class NeuralPotential(Potential):
     """
 
     def __init__(
-        self, hidden: Sequence[int] = (16, 16), quadratic: bool = False, **kwargs: Any
+        self,
+        hidden: Sequence[int] = (16, 16),
+        quadratic: bool = False,
+        **kwargs: Unpack[ModelOptions],
     ) -> None:
         super().__init__(**kwargs)
         self.hidden = layers.widths(hidden)
         self.quadratic = options.one_of("quadratic", quadratic, [False, True])
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         free = 0
         if self.space.kind == "listed":
             inputs = self.space.states
@@ -141,13 +144,13 @@ class CountPotential(Potential):
     The linear term is exact for networks of first-order reactions.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("local",)
+    kinds = ("local",)
 
-    def __init__(self, hidden: Sequence[int] = (16, 16), **kwargs: Any) -> None:
+    def __init__(self, hidden: Sequence[int] = (16, 16), **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(**kwargs)
         self.hidden = layers.widths(hidden)
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         size = self.space.size
         self.coordinates = layers.Coordinates(self.space)
         self.trend = layers.weight(self, "trend", np.zeros((size, 1)))

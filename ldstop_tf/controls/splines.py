@@ -1,12 +1,10 @@
 """A potential for a single count, linear in its weights."""
 
-from typing import Any, ClassVar
-
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.controls import layers
-from ldstop_tf.controls.base import Potential, serializable
+from ldstop_tf.controls.base import InputShape, Potential, serializable
 from ldstop_tf.errors import InputError
 
 _EVEN_KNOTS, _FAR_KNOTS = 48, 64  # on each side of the typical count
@@ -25,10 +23,10 @@ class SplinePotential(Potential):
     can with the network of `CountPotential`.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("local",)
+    kinds = ("local",)
     linear = interpolates = True
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         if self.space.size != 1:
             raise InputError(
                 f"SplinePotential is for one count, and the state has {self.space.size}. Use "

@@ -1,12 +1,12 @@
 """Controls with one number for each listed state or transition."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.controls import layers
-from ldstop_tf.controls.base import Potential, Transitions, serializable
+from ldstop_tf.controls.base import InputShape, Potential, Transitions, serializable
 from ldstop_tf.errors import InputError
 
 
@@ -14,10 +14,10 @@ from ldstop_tf.errors import InputError
 class TablePotential(Potential):
     """One value of V a state. It is exact, and Newton's method solves it without sampling."""
 
-    kinds: ClassVar[tuple[str, ...]] = ("listed",)
+    kinds = ("listed",)
     linear = True
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         self.table = layers.weight(self, "table", np.zeros(self.space.states))
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
@@ -37,7 +37,7 @@ class TransitionTable(Transitions):
     def _input_shape(self) -> tuple[int, ...]:
         return ()
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         if self.space.continuous_time != self.continuous_time:
             raise InputError(
                 f"{type(self).__name__} does not fit this process. Use TransitionTable for a "
@@ -58,7 +58,7 @@ class RateTable(TransitionTable):
 
     continuous_time: ClassVar[bool] = True
 
-    def build(self, input_shape: Any) -> None:
+    def build(self, input_shape: InputShape) -> None:
         super().build(input_shape)
         self.log_escape = layers.weight(self, "log_escape", np.zeros(self.space.states))
 
