@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ldstop_tf.errors import InputError
@@ -10,9 +11,13 @@ from ldstop_tf.exact.grid import scgf_grid
 from ldstop_tf.exact.kinds import is_diffusion, is_listed, is_local
 from ldstop_tf.exact.linear_model import NotLinearError
 from ldstop_tf.exact.riccati import scgf_riccati
+from ldstop_tf.processes.base import Process
+from ldstop_tf.processes.observable import Observable
 
 
-def scgf(process: Any, observable: Any, k: ArrayLike, **options: Any) -> Any:
+def scgf(
+    process: Process, observable: Observable, k: ArrayLike, **options: Any
+) -> float | np.ndarray:
     """The SCGF λ(k), by the most accurate solver that fits the process.
 
     | Process | Solver | Options |

@@ -1,7 +1,5 @@
 """λ(k) of a chain or jump process, from the top eigenvalue of its tilted matrix."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
@@ -11,18 +9,20 @@ from ldstop_tf.exact.enumeration import MoveList, moves_of_matrix, moves_of_rule
 from ldstop_tf.exact.kinds import is_listed, is_local
 from ldstop_tf.exact.perron import PositiveMatrix, perron
 from ldstop_tf.exact.sweep import Answer, sweep
+from ldstop_tf.processes.base import Process
+from ldstop_tf.processes.observable import Observable
 
 TRUNCATION_TOLERANCE = 1e-6
 
 
 def scgf_eigenvalue(
-    process: Any,
-    observable: Any,
+    process: Process,
+    observable: Observable,
     k: ArrayLike,
     *,
     max_states: int | None = None,
     max_count: int | None = None,
-) -> Any:
+) -> float | np.ndarray:
     """λ(k) of a chain or jump process whose states can be listed.
 
     The error is about 1e-13, times the greatest escape rate for a jump process; on large, well

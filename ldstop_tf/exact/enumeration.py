@@ -1,12 +1,13 @@
 """Listing every move of a discrete process."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ldstop_tf.errors import InputError, ReducibleError, SizeError
+from ldstop_tf.exact.kinds import Listed, Local
 from ldstop_tf.inputs.values import move_values, state_values
+from ldstop_tf.processes.observable import Observable
 
 MOST_STATES = 300_000
 MOST_STORED_NUMBERS = 2**24
@@ -32,7 +33,7 @@ class MoveList:
     near_cut: np.ndarray
 
 
-def moves_of_matrix(process: Any, observable: Any) -> MoveList:
+def moves_of_matrix(process: Listed, observable: Observable) -> MoveList:
     """The moves of a process given by a matrix."""
     labelled = process.labelled
     matrix = labelled.matrix
@@ -48,7 +49,7 @@ def moves_of_matrix(process: Any, observable: Any) -> MoveList:
 
 
 def moves_of_rule(
-    process: Any, observable: Any, max_states: int | None, max_count: int | None
+    process: Local, observable: Observable, max_states: int | None, max_count: int | None
 ) -> MoveList:
     """The moves between all the states that a rule can reach from `x0`, breadth first."""
     x0 = np.asarray(process.x0, dtype=np.float64)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +13,9 @@ from ldstop_tf.exact.mesh import Mesh, Tabulate, tilt
 from ldstop_tf.exact.modes import fine_mode
 from ldstop_tf.exact.sweep import Answer, sweep
 from ldstop_tf.inputs.containers import dense_numbers
+from ldstop_tf.processes.base import Process
+from ldstop_tf.processes.diffusion import Diffusion
+from ldstop_tf.processes.observable import Observable
 
 # By dimension.
 DEFAULT_POINTS = {1: 1000, 2: 80}
@@ -27,13 +29,13 @@ NO_BOX = (
 
 
 def scgf_grid(
-    process: Any,
-    observable: Any,
+    process: Process,
+    observable: Observable,
     k: ArrayLike,
     *,
     bounds: ArrayLike | None = None,
     points: int | None = None,
-) -> Any:
+) -> float | np.ndarray:
     """λ(k) of any diffusion in one or two dimensions, in continuous time (`dt` plays no part).
 
     For smooth functions the relative error is typically under 1e-6 in 1-D and 1e-4 in 2-D. Each
@@ -76,7 +78,9 @@ def _read_points(points: int | None, dimension: int) -> int:
     return points
 
 
-def _first_mesh(process: Any, tabulate: Tabulate, bounds: ArrayLike | None, points: int) -> Mesh:
+def _first_mesh(
+    process: Diffusion, tabulate: Tabulate, bounds: ArrayLike | None, points: int
+) -> Mesh:
     """The given box, or else one that holds the untilted process."""
     periods = np.asarray(process.periods, dtype=np.float64)
     periodic, cycles = periods > 0, np.outer(periods, [0, 1])

@@ -1,11 +1,12 @@
 """Reading the matrices of a linear diffusion off its functions."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ldstop_tf.errors import InputError
+from ldstop_tf.processes.diffusion import Diffusion
+from ldstop_tf.processes.observable import Observable
 
 PROBE_SCALES = 10.0 ** np.arange(-3, 5)
 PROBES_A_SCALE = 128
@@ -30,7 +31,7 @@ class LinearModel:
     g0: np.ndarray
 
 
-def read_linear_model(process: Any, observable: Any) -> LinearModel:
+def read_linear_model(process: Diffusion, observable: Observable) -> LinearModel:
     """Fit the model at the origin and the unit vectors, then test it near and far."""
     if np.any(process.periods):
         raise _refusal("it has periodic coordinates")
@@ -44,7 +45,7 @@ def read_linear_model(process: Any, observable: Any) -> LinearModel:
     return model
 
 
-def _fit(process: Any, observable: Any) -> LinearModel:
+def _fit(process: Diffusion, observable: Observable) -> LinearModel:
     units = np.eye(len(process.periods))
     (a,), (noise,), (f0,), (g0,) = process.tabulate(observable, 0 * units[:1])
     drift, _, f_ahead, g = process.tabulate(observable, units)

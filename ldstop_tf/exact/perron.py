@@ -6,7 +6,6 @@ have equal sums: the eigenvalue always lies between the least and the greatest o
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -97,7 +96,7 @@ def noda(matrix: PositiveMatrix, tolerance: float = ROUNDING, steps: int = 500) 
     )
 
 
-def factorise(dominant: Any) -> Any:
+def factorise(dominant: sparse.sparray) -> linalg.SuperLU:
     """LU of a diagonally dominant matrix, without the pivoting that would spoil its signs."""
     return linalg.splu(
         sparse.csc_array(dominant),
@@ -107,7 +106,7 @@ def factorise(dominant: Any) -> Any:
     )
 
 
-def _inverse_iteration(factors: Any) -> np.ndarray:
+def _inverse_iteration(factors: linalg.SuperLU) -> np.ndarray:
     vector = np.ones(factors.shape[0])
     for _ in range(20):
         following = np.abs(factors.solve(vector))

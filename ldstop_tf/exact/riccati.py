@@ -1,7 +1,5 @@
 """λ(k) of a linear diffusion, whose potential is quadratic and solves a Riccati equation."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,9 +7,11 @@ from ldstop_tf.errors import InputError
 from ldstop_tf.exact.kinds import is_diffusion
 from ldstop_tf.exact.linear_model import LinearModel, read_linear_model
 from ldstop_tf.exact.sweep import sweep
+from ldstop_tf.processes.base import Process
+from ldstop_tf.processes.observable import Observable
 
 
-def scgf_riccati(process: Any, observable: Any, k: ArrayLike) -> Any:
+def scgf_riccati(process: Process, observable: Observable, k: ArrayLike) -> float | np.ndarray:
     """λ(k) of a stable linear diffusion in any dimension, to rounding error; `inf` past the edge.
 
     The drift and `g` must be affine, `f` at most quadratic, and the noise constant (it may be

@@ -1,7 +1,6 @@
 """What the solvers share: taking one k or many, and reporting doubt."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from ldstop_tf.inputs.containers import dense_numbers
 Answer = tuple[float, str]
 
 
-def sweep(solve: Callable[[float], Answer], k: ArrayLike) -> Any:
+def sweep(solve: Callable[[float], Answer], k: ArrayLike) -> float | np.ndarray:
     """A float for a number and an array for a list, with one warning for each kind of doubt."""
     tilts = dense_numbers(k, "`k`")
     if not np.isfinite(tilts).all():

@@ -1,9 +1,8 @@
 """Diffusions with a linear drift."""
 
-from typing import Any
-
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
@@ -25,7 +24,11 @@ class LinearDiffusion(Diffusion):
     """
 
     def __init__(
-        self, matrix: Any, noise: Any = 1.0, x0: Any = None, dt: float | None = None
+        self,
+        matrix: ArrayLike,
+        noise: ArrayLike = 1.0,
+        x0: ArrayLike | None = None,
+        dt: float | None = None,
     ) -> None:
         self.matrix = np.atleast_2d(options.finite_array("matrix", matrix))
         size = len(self.matrix)
@@ -60,23 +63,23 @@ class LinearDiffusion(Diffusion):
         """−Mx."""
         return _apply(-self.matrix, x)
 
-    def _shaped(self, name: str, value: Any, axes: int) -> np.ndarray:
+    def _shaped(self, name: str, value: ArrayLike, axes: int) -> np.ndarray:
         array, shape = options.finite_array(name, value), (len(self.matrix),) * axes
         if array.shape != shape and not array.size == 1 == len(self.matrix):
             raise InputError(f"`{name}` has shape {array.shape}, and must have shape {shape}.")
         return array.reshape(shape)
 
-    def linear(self, weights: Any) -> Observable:
+    def linear(self, weights: ArrayLike) -> Observable:
         """The time average of `weights`·x."""
         row = self._shaped("weights", weights, 1)[None]
         return Observable(f=lambda x: _apply(row, x)[:, 0])
 
-    def quadratic(self, matrix: Any = None) -> Observable:
+    def quadratic(self, matrix: ArrayLike | None = None) -> Observable:
         """The time average of x·Qx, with Q the given `matrix`; by default that of |x|²."""
         form = np.eye(len(self.matrix)) if matrix is None else self._shaped("matrix", matrix, 2)
         return Observable(f=lambda x: tf.reduce_sum(x * _apply(form, x), axis=1))
 
-    def current(self, matrix: Any) -> Observable:
+    def current(self, matrix: ArrayLike) -> Observable:
         """Γx∘dX in unit time, with Γ the given `matrix`.
 
         Γ = [[0, −½], [½, 0]] gives the area swept around the origin. A symmetric part of Γ only

@@ -1,10 +1,10 @@
 """Well-mixed chemical reactions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
@@ -32,10 +32,10 @@ class ReactionNetwork(LocalJumpProcess):
 
     def __init__(
         self,
-        reactants: Any,
-        products: Any,
-        rate_constants: Any,
-        x0: Any,
+        reactants: ArrayLike,
+        products: ArrayLike,
+        rate_constants: ArrayLike,
+        x0: ArrayLike,
         species: Sequence[str] | None = None,
     ) -> None:
         super().__init__(x0=np.atleast_1d(_whole_numbers("x0", x0)))
@@ -65,7 +65,7 @@ class ReactionNetwork(LocalJumpProcess):
         ):
             raise InputError(f"`species` must hold {len(self.x0)} different names, one a count.")
 
-    def _stoichiometry(self, name: str, given: Any) -> np.ndarray:
+    def _stoichiometry(self, name: str, given: ArrayLike) -> np.ndarray:
         table, shape = _whole_numbers(name, given), (len(self.rate_constants), len(self.x0))
         if table.ndim == 1 and 1 in shape and table.size == np.prod(shape):
             table = table.reshape(shape)
@@ -103,7 +103,7 @@ class ReactionNetwork(LocalJumpProcess):
         """The number of reactions in unit time."""
         return Observable(g=1.0)
 
-    def current(self, weights: Any) -> Observable:
+    def current(self, weights: ArrayLike) -> Observable:
         """A weighted count of reactions in unit time.
 
         Args:
@@ -156,7 +156,7 @@ def _arrangements(counts: tf.Tensor, taken: np.ndarray) -> tf.Tensor:
     return tf.reduce_prod(factors, axis=2)
 
 
-def _whole_numbers(name: str, value: Any) -> np.ndarray:
+def _whole_numbers(name: str, value: ArrayLike) -> np.ndarray:
     array = options.finite_array(name, value)
     if (array < 0).any() or (array != np.round(array)).any():
         raise InputError(f"`{name}` must hold numbers of molecules: whole, and not negative.")

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -13,7 +13,7 @@ from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.plotting.exact_curve import Exact, ExactCurve
 from ldstop_tf.plotting.figures import detached_figure, png_bytes
-from ldstop_tf.plotting.insets import error_inset, relative_error
+from ldstop_tf.plotting.insets import Style, error_inset, relative_error
 
 SIZE = (10.0, 4.3)
 _PANEL_SIZE, _PANEL_DPI = (3.3, 2.18), 200  # twice the pixels of a TensorBoard card
@@ -22,7 +22,7 @@ Series = tuple[str | None, Sequence[Point]]
 
 _COLOURS = ("tab:blue", "tab:green", "tab:purple", "tab:brown", "tab:cyan", "tab:pink")
 _MARKERS = ("x", "s", "^", "D", "v")
-_RING: dict[str, Any] = {"marker": "o", "ms": 11, "mfc": "none", "mec": "tab:orange", "ls": "none"}
+_RING: Style = {"marker": "o", "ms": 11, "mfc": "none", "mec": "tab:orange", "ls": "none"}
 
 
 def draw(figure: Figure, series: Sequence[Series], exact: Exact | None = None) -> None:
@@ -49,17 +49,17 @@ def panel_images(points: Sequence[Point]) -> dict[str, bytes]:
 
 def _draw_panels(
     scgf_axes: Axes, rate_axes: Axes, series: Sequence[Series], exact: Exact | None
-) -> list[tuple[Any, str]]:
+) -> list[tuple[Artist, str]]:
     """Returns the entries of a legend: the series first."""
     scgf_axes.set(xlabel="$k$", ylabel=r"$\lambda(k)$")
     rate_axes.set(xlabel="$a$", ylabel="$I(a)$")
-    legend: list[tuple[Any, str]] = []
-    flags: dict[str, Any] = {}
+    legend: list[tuple[Artist, str]] = []
+    flags: dict[str, Artist] = {}
     drawn = []
 
     for index, (name, points) in enumerate(series):
         colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
-        style = {"color": colour, "marker": marker, "ms": 5, "mfc": "none", "ls": "none"}
+        style: Style = {"color": colour, "marker": marker, "ms": 5, "mfc": "none", "ls": "none"}
         estimated = [point for point in points if point.status != DIVERGED]
         handle = _draw_points(scgf_axes, rate_axes, estimated, style, flags)
         legend.append((handle, "LDSTOP" if name is None else plot_text(name)))
@@ -97,9 +97,9 @@ def _draw_points(
     scgf_axes: Axes,
     rate_axes: Axes,
     points: Sequence[Point],
-    style: dict[str, Any],
-    flags: dict[str, Any],
-) -> Any:
+    style: Style,
+    flags: dict[str, Artist],
+) -> Artist:
     k, scgf, a, rate = (_values(points, name) for name in ("k", "scgf", "a", "rate"))
     bars = scgf_axes.errorbar(k, scgf, _bars(points, "scgf_err"), elinewidth=1, **style)
     rate_axes.errorbar(
@@ -112,7 +112,7 @@ def _draw_points(
     return bars.lines[0]
 
 
-def _shade_diverged(axes: Axes, points: Sequence[Point], flags: dict[str, Any]) -> None:
+def _shade_diverged(axes: Axes, points: Sequence[Point], flags: dict[str, Artist]) -> None:
     """Shade each run of diverged points, out to halfway to its neighbours."""
     k = _values(points, "k")
     if len(k) > 1:
@@ -132,7 +132,7 @@ def _shade_diverged(axes: Axes, points: Sequence[Point], flags: dict[str, Any]) 
 def _draw_errors(
     scgf_axes: Axes,
     rate_axes: Axes,
-    drawn: Sequence[tuple[Sequence[Point], dict[str, Any]]],
+    drawn: Sequence[tuple[Sequence[Point], Style]],
     curve: ExactCurve,
 ) -> None:
     scgf_errors, rate_errors = [], []

@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from ldstop_tf._numerics.hermite import convex_hermite
 from ldstop_tf.errors import InputError
 
-Exact = Callable[[Any], Any] | ArrayLike
+Exact = Callable[..., ArrayLike] | ArrayLike
 
 _EVALUATIONS = 80  # few, because each may be an eigenvalue problem
 _SAMPLES_BETWEEN_NODES = 12
@@ -70,16 +69,16 @@ def _filled_grid(k: Sequence[float]) -> np.ndarray:
     return np.union1d(grid, ends + 0.01 * (grid[[1, -2]] - ends))
 
 
-def _evaluate(exact: Callable[[Any], Any], k: np.ndarray) -> np.ndarray:
+def _evaluate(exact: Callable[..., ArrayLike], k: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         try:
-            values = [exact(value) for value in k]
+            values: object = [exact(value) for value in k]
         except (TypeError, IndexError):  # written for arrays only
             values = exact(k)
     return _as_values(values, len(k))
 
 
-def _as_values(values: Any, count: int) -> np.ndarray:
+def _as_values(values: object, count: int) -> np.ndarray:
     remedy = "Give a function that returns λ(k), or an array with one value for each of result.k."
     try:
         array = np.asarray(values, dtype=float)

@@ -4,7 +4,6 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -17,7 +16,7 @@ _SAVED_DPI = 150
 class _ShownOnce(Figure):
     """A notebook shows a cell's value and then every open figure, which would make two copies."""
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
         from matplotlib import pyplot
 
         if "inline" in pyplot.get_backend():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +18,21 @@ _LEFT_MARGIN, _MARGIN = 0.12, 0.08  # room for tick labels and the title
 _MACHINE_PRECISION = 1e-16
 
 
+class Style(TypedDict, total=False):
+    """How markers are drawn, under Matplotlib's names."""
+
+    color: str
+    marker: str
+    ms: float
+    mfc: str
+    mec: str
+    mew: float
+    ls: str
+
+
+_SMALL: Style = {"ms": 3, "mew": 0.8}
+
+
 def relative_error(estimate: np.ndarray, exact: np.ndarray) -> np.ndarray:
     """|estimate / exact − 1|, no less than rounding, and NaN where the exact value is zero."""
     size = np.abs(exact)
@@ -26,9 +41,7 @@ def relative_error(estimate: np.ndarray, exact: np.ndarray) -> np.ndarray:
     return np.maximum(error, _MACHINE_PRECISION)
 
 
-def error_inset(
-    axes: Axes, series: Sequence[tuple[np.ndarray, np.ndarray, dict[str, Any]]]
-) -> None:
+def error_inset(axes: Axes, series: Sequence[tuple[np.ndarray, np.ndarray, Style]]) -> None:
     """Add an inset with each (position, error, style), unless there is no error to show."""
     errors = np.concatenate([error for _, error, _ in series])
     errors = errors[np.isfinite(errors)]
@@ -36,7 +49,7 @@ def error_inset(
         return
     inset = axes.inset_axes((*_emptiest_place(axes), _WIDTH, _HEIGHT))
     for position, error, style in series:
-        inset.plot(position, error, **{**style, "ms": 3, "mew": 0.8})
+        inset.plot(position, error, **(style | _SMALL))
     low = math.floor(math.log10(errors.min()))
     high = math.floor(math.log10(errors.max())) + 1
     step = math.ceil((high - low) / 3)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ldstop_tf.core.point import DIVERGED, OK, UNCONVERGED, Point
@@ -37,7 +37,7 @@ def distinct_points(points: Iterable[Point]) -> list[Point]:
     return [best_point(group) for group in groups]
 
 
-def check_same_problem(problems: Sequence[dict[str, Any]]) -> None:
+def check_same_problem(problems: Sequence[Mapping[str, object]]) -> None:
     """Refuse fingerprints that differ, naming the entries that do."""
     first = problems[0]
     for position, other in enumerate(problems[1:], start=2):
@@ -54,12 +54,12 @@ def check_same_problem(problems: Sequence[dict[str, Any]]) -> None:
             )
 
 
-def merged_settings(settings: Sequence[dict[str, Any]], k: list[float]) -> dict[str, Any]:
+def merged_settings(settings: Sequence[Mapping[str, Any]], k: list[float]) -> dict[str, Any]:
     """The first run's settings over the whole grid, with each run's own under "merged_from"."""
     runs = [run for entry in settings for run in entry.get("merged_from", [entry])]
     return {**settings[0], "k": k, "merged_from": runs}
 
 
-def _canonical(value: Any) -> str:
+def _canonical(value: object) -> str:
     # As JSON, so that a tuple equals the list it becomes in a file, and NaN equals NaN.
     return json.dumps(value, sort_keys=True, default=str)

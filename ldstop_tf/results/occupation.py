@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +32,7 @@ class Occupation:
         probabilities: One probability for each state.
     """
 
-    def __init__(self, states: Sequence[Any], probabilities: ArrayLike) -> None:
+    def __init__(self, states: Sequence[object], probabilities: ArrayLike) -> None:
         self.states = list(states)
         self.probabilities = np.array(probabilities, dtype=float)
         if self.probabilities.shape != (len(self.states),):

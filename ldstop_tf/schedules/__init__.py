@@ -1,12 +1,12 @@
 """Which values of k are fitted, and in what order. `fit` takes one in place of a list."""
 
 import math
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from decimal import Decimal
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ldstop_tf.core.point import DIVERGED, Point
 from ldstop_tf.errors import InputError
@@ -34,7 +34,7 @@ def k_grid(start: float, stop: float, step: float) -> np.ndarray:
 class Grid:
     """The given values, outward from 0: the positive ones, then the negative. A list means this."""
 
-    def __init__(self, k: Any) -> None:
+    def __init__(self, k: ArrayLike | Iterable[float]) -> None:
         values = options.finite_array("k", list(k) if isinstance(k, Iterator | Set) else k)
         if not values.size or values.squeeze().ndim > 1:
             raise InputError(f"k has shape {values.shape}. Give a number, or a list of numbers.")
@@ -43,7 +43,7 @@ class Grid:
         self._outward = sorted(self.k, key=lambda k: (k < 0, abs(k)))
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, float]:
         """What `result.settings` records besides the values of k."""
         return {}
 
@@ -65,7 +65,9 @@ class Adaptive(Grid):
         resolution: Stop once a changes across no interval by more than this share of its range.
     """
 
-    def __init__(self, k: Any, extra: int = 20, resolution: float = 0.05) -> None:
+    def __init__(
+        self, k: ArrayLike | Iterable[float], extra: int = 20, resolution: float = 0.05
+    ) -> None:
         super().__init__(k)
         self.extra = options.count("extra", extra, least=0)
         self.resolution = options.positive("resolution", resolution)
@@ -73,7 +75,7 @@ class Adaptive(Grid):
             raise InputError("Adaptive adds points between those given. Give at least two.")
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, float]:
         return {"extra": self.extra, "resolution": self.resolution}
 
     def _replay(self, finished: Mapping[float, Point]) -> tuple[list[Point], float | None]:
@@ -118,10 +120,10 @@ class Concurrent(Grid):
         degree: The polynomial's degree.
     """
 
-    def __init__(self, k: Any, degree: int = 8) -> None:
+    def __init__(self, k: ArrayLike | Iterable[float], degree: int = 8) -> None:
         super().__init__(k)
         self.degree = options.count("degree", degree)
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, float]:
         return {"degree": self.degree}
