@@ -13,6 +13,7 @@ from tensorflow_probability import util
 
 Path = tuple[str, ...]
 Part: TypeAlias = tfd.Distribution | tfb.Bijector
+_Constraint: TypeAlias = "tfb.Bijector | _Simplex"
 
 _PROBES, _FURTHEST = 256, 2**15
 
@@ -210,7 +211,7 @@ def logistic_of(distribution: tfd.Distribution) -> tfd.Logistic | None:
 
 
 class _Free(NamedTuple):
-    bijector: "tfb.Bijector | _Simplex"
+    bijector: _Constraint
     start: np.ndarray  # unconstrained
     place: slice
 
@@ -255,7 +256,7 @@ class Parameterisation:
 
 def _constrained_parameters(
     distribution: tfd.Distribution, path: Path = ()
-) -> list[tuple[Path, tf.Tensor, "tfb.Bijector | _Simplex"]]:
+) -> list[tuple[Path, tf.Tensor, _Constraint]]:
     found = []
     for name, properties in _properties(distribution).items():
         value = distribution.parameters.get(name)
@@ -269,9 +270,7 @@ def _constrained_parameters(
     return found
 
 
-def _constraint(
-    name: str, properties: util.ParameterProperties
-) -> "tfb.Bijector | _Simplex | None":
+def _constraint(name: str, properties: util.ParameterProperties) -> "_Constraint | None":
     if name == "probs":  # tfp has some single ones as a simplex, and that fails with NumPy 2.4
         return tfb.Sigmoid() if properties.event_ndims == 0 else _Simplex()
     try:

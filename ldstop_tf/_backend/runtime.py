@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -21,7 +21,8 @@ _LEAST_SHARED_NUMBERS, _THREAD_ROWS, _MOST_THREADS = 2**17, 1000, 8
 Arrays = dict[str, np.ndarray]
 _Tensors = dict[str, tf.Tensor]
 _Results = tuple[_Tensors, _Tensors]
-_Call = tuple[tf.Tensor | _Tensors, ...]
+_Rows: TypeAlias = tf.Tensor | _Tensors
+_Call = tuple[_Rows, ...]
 _Value = TypeVar("_Value")
 
 
@@ -95,7 +96,7 @@ class Kernel:
             2**31 - 1, size=(-(-count // width), self.runtime.replicas, 2), dtype=np.int32
         )
 
-        def chunk(place: int) -> tf.Tensor | _Tensors:
+        def chunk(place: int) -> _Rows:
             chosen = (np.arange(width) + place * width) % count
             return tf.nest.map_structure(lambda part: tf.constant(part[chosen]), rows)
 
@@ -138,15 +139,13 @@ class Kernel:
         function = self._build(lambda inner: compiled(inner, jit))
         strategy, size = self.runtime.strategy, self._size
 
-        def alone(rows: tf.Tensor | _Tensors, seeds: tf.Tensor, *shared: tf.Tensor) -> _Results:
+        def alone(rows: _Rows, seeds: tf.Tensor, *shared: tf.Tensor) -> _Results:
             return function(rows, seeds[0], *shared)
 
         if strategy is None:
             return traced(alone).get_concrete_function(*arguments)
 
-        def on_replica(
-            rows: tf.Tensor | _Tensors, seeds: tf.Tensor, *shared: tf.Tensor
-        ) -> _Results:
+        def on_replica(rows: _Rows, seeds: tf.Tensor, *shared: tf.Tensor) -> _Results:
             context = tf.distribute.get_replica_context()
             place = context.replica_id_in_sync_group
             own = tf.nest.map_structure(
@@ -154,7 +153,7 @@ class Kernel:
             )
             return function(own, seeds[place], *shared)
 
-        def distributed(*arguments: tf.Tensor | _Tensors) -> _Results:
+        def distributed(*arguments: _Rows) -> _Results:
             by_row, sums = strategy.run(
                 tf.autograph.experimental.do_not_convert(on_replica), arguments
             )

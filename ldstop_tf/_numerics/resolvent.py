@@ -85,17 +85,22 @@ def _home(rates: sparse.csr_array, escape: np.ndarray, method: Method) -> int:
     return int(np.argmax(np.abs(nearly_singular(visits / visits.max() * escape, True)) * escape))
 
 
+def dominant_lu(dominant: sparse.sparray) -> sparse_linalg.SuperLU:
+    """LU of a diagonally dominant matrix, without the pivoting that would spoil its signs."""
+    return sparse_linalg.splu(
+        sparse.csc_array(dominant),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+
+
 def _factorise(rates: sparse.csr_array, killing: np.ndarray, method: Method) -> Solve:
     if method == "elimination":
         return elimination.factorise(rates, killing)
     escape = rates.sum(axis=1)
     diagonal = escape + np.maximum(killing, _LEAST_SHIFT * escape + LEAST_PIVOT)
-    factors = sparse_linalg.splu(
-        sparse.csc_array(sparse.diags_array(diagonal) - rates),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,  # an M-matrix needs no pivoting
-        options={"SymmetricMode": True},
-    )
+    factors = dominant_lu(sparse.diags_array(diagonal) - rates)
     return lambda source, transposed: factors.solve(source, "T" if transposed else "N")
 
 

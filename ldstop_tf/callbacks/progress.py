@@ -41,7 +41,7 @@ class ProgressBar(Callback):
         self._asked = set(self.params["k"])
         self._finished: dict[float, str] = {}
         self._started = time.monotonic()
-        self._drawn_at = -float("inf")
+        self._next_redraw = -float("inf")
         self._drawn_width = 0
         self._count_restored_points()
         if self._in_place:
@@ -51,7 +51,7 @@ class ProgressBar(Callback):
         self._asked.add(k)  # an adaptive schedule adds points as it goes
 
     def on_epoch_end(self, epoch: int, logs: Logs | None = None) -> None:
-        if self._in_place and logs and self._redraw_is_due():
+        if self._in_place and logs and time.monotonic() >= self._next_redraw:
             scgf = 0.0 - logs.get("loss", nan)
             self._redraw(f"k={logs['k']:.6g}  epoch {epoch + 1}  scgf={scgf:.6g}")
 
@@ -80,9 +80,6 @@ class ProgressBar(Callback):
             self._finished.update({point.k: point.status for point in result.points})
             self._asked.update(self._finished)
 
-    def _redraw_is_due(self) -> bool:
-        return time.monotonic() - self._drawn_at >= _SECONDS_BETWEEN_REDRAWS
-
     def _redraw(self, detail: str) -> None:
         filled = _BAR_WIDTH * len(self._finished) // max(len(self._asked), 1)
         line = f"{self._count()} [{'=' * filled:<{_BAR_WIDTH}}] {self._elapsed()}  {detail}"
@@ -90,7 +87,10 @@ class ProgressBar(Callback):
         if sys.stdout.isatty():  # a line that wraps cannot be rewritten
             padded = padded[: shutil.get_terminal_size().columns - 1]
         print(f"\r{padded}", end="", flush=True)
-        self._drawn_at, self._drawn_width = time.monotonic(), len(line)
+        self._next_redraw, self._drawn_width = (
+            time.monotonic() + _SECONDS_BETWEEN_REDRAWS,
+            len(line),
+        )
 
     def _count(self) -> str:
         asked = str(len(self._asked))

@@ -63,8 +63,7 @@ class TensorBoard(Callback):
         run = self._run(values.pop("k"))
         run.scalars(_tagged("each_k", values), epoch)
         if time.monotonic() >= self._next_flush:
-            self._draw_if_due(self._sweep)
-            self._flush(self._sweep)
+            self._refresh(self._sweep)
 
     def on_k_end(self, k: float, logs: Logs | None = None) -> None:
         if self._sweep is None:
@@ -75,8 +74,7 @@ class TensorBoard(Callback):
             self._run(k).scalars({"each_k/scaled_loss": value}, epoch)
         if k in self._runs:
             self._runs.pop(k).close()
-        self._draw_if_due(self._sweep)
-        self._flush(self._sweep)
+        self._refresh(self._sweep)
 
     def on_sweep_end(self, logs: Logs | None = None) -> None:
         sweep, runs = self._sweep, self._runs
@@ -100,14 +98,12 @@ class TensorBoard(Callback):
         self._epochs_logged += 1
         return self._epochs_logged - 1
 
-    def _flush(self, sweep: EventFile) -> None:
+    def _refresh(self, sweep: EventFile) -> None:
+        if time.monotonic() >= self._next_drawing:
+            self._draw(sweep)
         for file in (sweep, *self._runs.values()):
             file.flush()
         self._next_flush = time.monotonic() + _SECONDS_BETWEEN_FLUSHES
-
-    def _draw_if_due(self, sweep: EventFile) -> None:
-        if time.monotonic() >= self._next_drawing:
-            self._draw(sweep)
 
     def _draw(self, sweep: EventFile) -> None:
         result = self.trainer.result

@@ -17,6 +17,8 @@ from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 
+Window = int | Sequence[int] | None
+
 MOST_FREE_PAIRS = 1200
 MOST_DENSE_SITES = 512
 MOST_SITES_WITH_TRIPLES = 128
@@ -57,9 +59,7 @@ class _SumOfTerms(Potential):
         return lambda x: tf.add_n([part(self._spins(x)) for part in parts])
 
 
-def _window(
-    window: int | Sequence[int] | None, space: Space, line: int, side: int
-) -> tuple[int, ...]:
+def _window(window: Window, space: Space, line: int, side: int) -> tuple[int, ...]:
     axes = len(space.shape)
     if window is None:
         window = line if axes == 1 else side
@@ -94,9 +94,7 @@ class PatternPotential(_SumOfTerms):
         window: Its length along each axis; at most 12 sites in all. Default 4, or 2×2.
     """
 
-    def __init__(
-        self, window: int | Sequence[int] | None = None, **kwargs: Unpack[ModelOptions]
-    ) -> None:
+    def __init__(self, window: Window = None, **kwargs: Unpack[ModelOptions]) -> None:
         super().__init__(**kwargs)
         self.window = window
 
@@ -117,10 +115,7 @@ class LatticePotential(_SumOfTerms):
     """
 
     def __init__(
-        self,
-        reach: int | None = None,
-        window: int | Sequence[int] | None = None,
-        **kwargs: Unpack[ModelOptions],
+        self, reach: int | None = None, window: Window = None, **kwargs: Unpack[ModelOptions]
     ) -> None:
         super().__init__(**kwargs)
         self.reach = None if reach is None else options.count("reach", reach)
@@ -158,10 +153,7 @@ class ConvPotential(_SumOfTerms):
     linear = False
 
     def __init__(
-        self,
-        hidden: Sequence[int] = (8, 8),
-        window: int | Sequence[int] | None = None,
-        **kwargs: Unpack[ModelOptions],
+        self, hidden: Sequence[int] = (8, 8), window: Window = None, **kwargs: Unpack[ModelOptions]
     ) -> None:
         super().__init__(**kwargs)
         self.hidden = layers.widths(hidden)

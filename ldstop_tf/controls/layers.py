@@ -45,9 +45,9 @@ class Coordinates(keras.Layer):
     periodic one.
     """
 
-    def __init__(self, space: Space, periods: np.ndarray | None = None) -> None:
+    def __init__(self, space: Space) -> None:
         super().__init__(dtype=space.precision)
-        self.periods = periods_of(space) if periods is None else periods
+        self.periods = periods_of(space)
         self.free, self.angles = np.flatnonzero(self.periods == 0), np.flatnonzero(self.periods)
         self.size = len(self.free) + 2 * len(self.angles)
         self.least_scale = 1.0 if space.kind == "local" else 0.0

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
+from ldstop_tf._numerics.resolvent import dominant_lu
 from ldstop_tf.exact.mesh import TiltedGenerator
-from ldstop_tf.exact.perron import factorise, noda
+from ldstop_tf.exact.perron import noda
 from ldstop_tf.exact.stencils import fine_matrix, rough_matrix
 
 MOST_SHIFTS = 30
@@ -28,7 +29,7 @@ def rough_densities(generator: TiltedGenerator) -> tuple[np.ndarray, np.ndarray]
     log_right = noda(jumps, tolerance=1e-9, steps=30).log_vector
     driven = jumps.rescaled(log_right).to_sparse()
     shifts = driven.sum(axis=1) + 1e-13 * abs(driven).sum(axis=1)
-    factors = factorise(sparse.diags_array(shifts) - driven)
+    factors = dominant_lu(sparse.diags_array(shifts) - driven)
     density = np.ones(shifts.size)
     for _ in range(4):
         density = np.abs(factors.solve(density, trans="T"))
@@ -48,7 +49,7 @@ def fine_mode(generator: TiltedGenerator) -> Mode:
     left = right = np.ones(rates.size)
     value, shift = np.nan, generator.potential.max() + rates.mean() / generator.mesh.points**2
     for _ in range(MOST_SHIFTS):
-        factors = factorise(shift * identity - matrix)
+        factors = dominant_lu(shift * identity - matrix)
         for _ in range(SOLVES_A_SHIFT):
             left, right = factors.solve(left, trans="T"), factors.solve(right)
             left, right = left / np.abs(left).max(), right / np.abs(right).max()

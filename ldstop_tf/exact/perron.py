@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
+from ldstop_tf._numerics.resolvent import dominant_lu
+
 ROUNDING = 16 * np.finfo(np.float64).eps
 CHEAP_FACTORISATION = 1e9  # operations
 
@@ -88,21 +90,11 @@ def noda(matrix: PositiveMatrix, tolerance: float = ROUNDING, steps: int = 500) 
         if upper <= lower:
             break
         shifts = np.max(sums - slack / 4) + slack / 2
-        log_step = _inverse_iteration(factorise(sparse.diags_array(shifts) - matrix.to_sparse()))
+        log_step = _inverse_iteration(dominant_lu(sparse.diags_array(shifts) - matrix.to_sparse()))
         matrix, log_vector = matrix.rescaled(log_step), log_vector + log_step
     converged = bool(upper <= lower)
     return Perron(
         float((upper + lower) / 2 if converged else upper), log_unit, log_vector, converged
-    )
-
-
-def factorise(dominant: sparse.sparray) -> linalg.SuperLU:
-    """LU of a diagonally dominant matrix, without the pivoting that would spoil its signs."""
-    return linalg.splu(
-        sparse.csc_array(dominant),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
     )
 
 

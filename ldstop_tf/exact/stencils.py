@@ -65,9 +65,8 @@ def _jump_rates(generator: TiltedGenerator) -> Terms:
         flow = generator.drift[:, axis] / spacing[axis] / 2
         both_ways = np.maximum(spread[:, axis, axis] - np.abs(cross), np.abs(flow))
         # The noise dies at a wall, so only the drift carries paths away from it.
-        leaving = _meets_wall(generator, -unit) & (flow > 0) | _meets_wall(generator, unit) & (
-            flow < 0
-        )
+        at_low, at_high = _meets_wall(generator, -unit), _meets_wall(generator, unit)
+        leaving = at_low & (flow > 0) | at_high & (flow < 0)
         both_ways[leaving] = np.abs(flow[leaving])
         yield unit, both_ways + flow
         yield -unit, both_ways - flow

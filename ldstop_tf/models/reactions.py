@@ -59,10 +59,8 @@ class ReactionNetwork(LocalJumpProcess):
                 f"Reaction {idle.argmax()} has the same reactants and products, so it changes "
                 "nothing. Leave it out."
             )
-        self.species = None if species is None else list(species)
-        if self.species is not None and not len(set(self.species)) == len(self.species) == len(
-            self.x0
-        ):
+        self.species = names = None if species is None else list(species)
+        if names is not None and not len(set(names)) == len(names) == len(self.x0):
             raise InputError(f"`species` must hold {len(self.x0)} different names, one a count.")
 
     def _stoichiometry(self, name: str, given: ArrayLike) -> np.ndarray:

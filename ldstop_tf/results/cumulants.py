@@ -2,20 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from ldstop_tf._numerics.statistics import Estimate
 from ldstop_tf.core.point import OK, Point
 
 _STENCIL_SIZES = (3, 4, 6)
 _CLEARLY_SMALLER = 0.5
 _AGREEMENT_IN_ERRORS = 4.0
-
-
-class Estimate(NamedTuple):
-    value: float
-    error: float
 
 
 def asymptotic_variance(origin: Point, points: Sequence[Point]) -> Estimate:

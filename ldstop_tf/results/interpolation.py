@@ -1,6 +1,5 @@
 """λ(k) and I(a) between the points. Each point gives a slope too: λ' = a and I' = k."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ldstop_tf._numerics.hermite import Node, convex_hermite
 from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
-from ldstop_tf.errors import ConvergenceWarning, InputError
+from ldstop_tf.errors import ConvergenceWarning, InputError, warn_at_caller
 
 _ROUNDING = 1e-12
 
@@ -45,11 +44,8 @@ def interpolate(
         raise InputError(_why_not(position, missed, [node(point)[0] for point in known]))
     if doubtful:
         listed = ", ".join(f"{k:g}" for k in sorted(doubtful))
-        warnings.warn(
-            f"This value rests on unconverged points (k = {listed}). See result.reasons.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+        message = f"This value rests on unconverged points (k = {listed}). See result.reasons."
+        warn_at_caller(message, ConvergenceWarning)
     return answer[()]
 
 
