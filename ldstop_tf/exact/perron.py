@@ -6,11 +6,12 @@ have equal sums: the eigenvalue always lies between the least and the greatest o
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
+
+from ldstop_tf._numerics.resolvent import dominant_lu
 
 ROUNDING = 16 * np.finfo(np.float64).eps
 CHEAP_FACTORISATION = 1e9  # operations
@@ -89,7 +90,7 @@ def noda(matrix: PositiveMatrix, tolerance: float = ROUNDING, steps: int = 500) 
         if upper <= lower:
             break
         shifts = np.max(sums - slack / 4) + slack / 2
-        log_step = _inverse_iteration(factorise(sparse.diags_array(shifts) - matrix.to_sparse()))
+        log_step = _inverse_iteration(dominant_lu(sparse.diags_array(shifts) - matrix.to_sparse()))
         matrix, log_vector = matrix.rescaled(log_step), log_vector + log_step
     converged = bool(upper <= lower)
     return Perron(
@@ -97,17 +98,7 @@ def noda(matrix: PositiveMatrix, tolerance: float = ROUNDING, steps: int = 500) 
     )
 
 
-def factorise(dominant: Any) -> Any:
-    """LU of a diagonally dominant matrix, without the pivoting that would spoil its signs."""
-    return linalg.splu(
-        sparse.csc_array(dominant),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    )
-
-
-def _inverse_iteration(factors: Any) -> np.ndarray:
+def _inverse_iteration(factors: linalg.SuperLU) -> np.ndarray:
     vector = np.ones(factors.shape[0])
     for _ in range(20):
         following = np.abs(factors.solve(vector))
