@@ -226,7 +226,7 @@ class Parameterisation:
         self.first = first
         self.free: dict[Path, _Free] = {}
         self.size = 0
-        for path, value, bijector in _constrained_parameters(first):
+        for path, value, bijector in constrained_parameters(first):
             try:
                 start = np.asarray(bijector.inverse(tf.convert_to_tensor(value)))
             except (TypeError, ValueError, NotImplementedError):  # some have float32 built in
@@ -254,14 +254,14 @@ class Parameterisation:
         return rebuild(self.first, move) if self.free else self.first
 
 
-def _constrained_parameters(
+def constrained_parameters(
     distribution: tfd.Distribution, path: Path = ()
 ) -> list[tuple[Path, tf.Tensor, _Constraint]]:
     found = []
     for name, properties in _properties(distribution).items():
         value = distribution.parameters.get(name)
         if isinstance(value, tfd.Distribution):
-            found += _constrained_parameters(value, (*path, name))
+            found += constrained_parameters(value, (*path, name))
         elif value is not None and properties.is_tensor and not properties.specifies_shape:
             if isinstance(distribution, tfd.Deterministic | tfd.VectorDeterministic):
                 continue

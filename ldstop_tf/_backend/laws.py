@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import tensorflow as tf
+import tensorflow_probability as tfp
 from numpy.typing import ArrayLike
 
-from ldstop_tf._backend.distributions import tfd, tfp
+from ldstop_tf._backend.distributions import tfd
 from ldstop_tf.errors import InputError
 
 
@@ -42,16 +43,14 @@ def of_moves(following: tf.Tensor, weights: tf.Tensor) -> tfd.MixtureSameFamily:
     )
 
 
-class EulerStep(tfd.MultivariateNormalLinearOperator):
+class EulerStep(tfd.MultivariateNormalTriL):
     """A normal law, wrapped where a period is not 0. With degenerate noise it has no density."""
 
     def __init__(self, mean: tf.Tensor, noise: tf.Tensor, periods: tf.Tensor) -> None:
         parameters = {"mean": mean, "noise": noise, "periods": periods}
-        size, columns = noise.shape[-2:]
-        if columns > size:
-            noise = tf.linalg.matrix_transpose(tf.linalg.qr(tf.linalg.matrix_transpose(noise)).r)
-        square = tf.pad(noise, [[0, 0], [0, 0], [0, max(size - columns, 0)]])
-        super().__init__(mean, tf.linalg.LinearOperatorFullMatrix(square), name="EulerStep")
+        padded = tf.pad(noise, [[0, 0], [0, 0], [0, max(noise.shape[1] - noise.shape[2], 0)]])
+        upper = tf.linalg.qr(tf.linalg.matrix_transpose(padded)).r
+        super().__init__(mean, tf.linalg.matrix_transpose(upper), name="EulerStep")
         self._parameters, self.periods = parameters, periods
 
     @classmethod

@@ -55,7 +55,8 @@ class BaseMethod(Method):
 
     def __init__(self, job: Job) -> None:
         self.simulator, self.mean, self.settings = job.simulator, job.mean, job.settings
-        self.control, self.memory = job.simulator.control, self.new_memory()
+        self.control = job.simulator.control
+        self.memory = self.new_memory()
         self.populate()
 
     def new_memory(self) -> Memory:
