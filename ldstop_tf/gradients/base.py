@@ -17,6 +17,7 @@ from ldstop_tf.core.policies import TOLERANCES, TRAINING
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.sampled import SampledMean
+from ldstop_tf.sampling.walkers import Sample
 
 _GROUPS = 128  # of walkers, whose sums are kept for the epoch average
 _LEAST_GROUPS = 8
@@ -105,6 +106,13 @@ class BaseMethod(Method):
             sums = np.array([np.bincount(group, part) for part in parts])
             self.memory.sums = [*self.memory.sums, sums][-self.settings.average_last :]
         return {"loss": loss, "A": float(a), "K": float(rate)}
+
+    @np.errstate(all="ignore")
+    def record_sample(self, k: float, sample: Sample) -> Logs:
+        """The same from snapshots."""
+        time, a, scgf = (np.sum(sample.weight * part, 1) for part in (1, sample.a, sample.scgf))
+        logs = self.record(k, time, a, k * a - scgf)
+        return {**logs, "local_variance": sample.variance(sample.scgf)}
 
     @np.errstate(all="ignore")
     def _epoch_average(self, k: float) -> Point:

@@ -120,11 +120,7 @@ class SampledNewton(BaseMethod):
         weights = self.control.get_flat()
         sample = self.mean.sample(weights, k)
         with np.errstate(all="ignore"):
-            time = sample.weight.sum(axis=1)
-            observable = np.sum(sample.weight * sample.a, axis=1)
-            kl = k * observable - np.sum(sample.weight * sample.scgf, axis=1)
-            logs = self.record(k, time, observable, kl)
-            logs["local_variance"] = sample.variance(sample.scgf)
+            logs = self.record_sample(k, sample)
             step = self._advance(sample, weights, k, logs) if sample.is_finite else None
         if step is None:
             self.simulator.dynamics.checks.inspect(sample.rows)

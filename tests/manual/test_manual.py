@@ -34,6 +34,10 @@ def test_code_runs_and_its_results_are_trusted(page, tmp_path, monkeypatch):
     if page.stem == "README":
         assert Path("degree.png").is_file()
         np.testing.assert_allclose(names["result"].scgf[[0, -1]], [-1.0965729644, 11.4095674874])
+    if page.stem == "architecture":
+        exact = np.log(np.linalg.eigvals([[0.7, 0.3], [0.3, 0.7]] * np.exp([0, 0.5])).max())
+        for result in (names["by_newton"], names["by_covariance"]):
+            assert result.scgf[0] == pytest.approx(exact, abs=4 * result.scgf_err[0] + 1e-9)
     if page.stem == "tutorial":
         refined = names["refined"]
         assert refined.scgf[0] == pytest.approx(names["exact"], abs=4 * refined.scgf_err[0])
