@@ -9,6 +9,7 @@ from ldstop_tf.inputs.classes import largest_class, largest_class_states
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.diffusion import Diffusion
 from ldstop_tf.processes.iid import IID
+from ldstop_tf.processes.kernel_chain import KernelChain
 from ldstop_tf.processes.listed import JumpProcess, MarkovChain
 from ldstop_tf.processes.local import LocalChain, LocalJumpProcess, SpinFlips
 from ldstop_tf.processes.observable import Observable
@@ -22,6 +23,7 @@ __all__ = [
     "Diffusion",
     "Driven",
     "JumpProcess",
+    "KernelChain",
     "LDSTOPTrainer",
     "LocalChain",
     "LocalJumpProcess",
