@@ -1,0 +1,48 @@
+"""What a solver gives: λ and the potential from sums over states, with no sampling."""
+
+import enum
+from collections.abc import Callable, Iterator
+from math import nan
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+Allowance = Callable[[float], float]  # from λ to the error in it that is aimed at
+
+
+class Outcome(enum.Enum):
+    """What one stage of a solver has shown."""
+
+    REFINING = "refining"  # a later stage will do better
+    SETTLED = "settled"  # the errors hold the truth, and no later stage is needed or affordable
+    INFINITE = "infinite"  # λ(k) is infinite
+    UNRESOLVED = "unresolved"  # the solver gives up, and its errors are not to be trusted
+
+
+class Solution(NamedTuple):
+    """One stage at one k. Each error is the whole one: the truth lies within about two of it."""
+
+    outcome: Outcome
+    method: str  # in words, such as "grid of 129 × 65 points, extrapolated"
+    scgf: float = nan
+    scgf_err: float = nan
+    a: float = nan
+    a_err: float = nan
+    rate: float = nan
+    rate_err: float = nan
+    curvature: float = nan  # λ''(k); needed at k = 0 only
+    curvature_err: float = nan
+    a_spread: float = nan  # standard deviation of the observable's local value
+    weights: np.ndarray = np.zeros(0)  # for the solver's `SolvedPotential`
+    states: np.ndarray = np.zeros(0)  # a few hundred, typical of the driven process
+
+
+class Solver(Protocol):
+    """Solves one k in stages, each finer or wider than the one before."""
+
+    def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
+        """Every stage but the last is `REFINING`.
+
+        `start` is the weights of a solution nearer to k = 0, or empty. The stages depend on the
+        arguments alone, not on earlier calls, so that a resumed sweep repeats them to the last bit.
+        """
