@@ -1,0 +1,3 @@
+from benchmarks.problems.runner import main
+
+main()
