@@ -1,0 +1,147 @@
+"""The jump process on a mesh that tends to the diffusion, with errors in powers of h²."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ldstop_tf.sampling.grid import quadrature
+from ldstop_tf.sampling.grid.mesh import Mesh
+from ldstop_tf.sampling.grid.model import Model
+from ldstop_tf.sampling.grid.policy import UnresolvedError
+
+_STEEPEST = 60.0  # Péclet number; uphill rates must not underflow
+
+
+class Chain(NamedTuple):
+    """Arrays over moves are `[moves, nodes]`. Moves 2i and 2i + 1 go down and up axis i."""
+
+    mesh: Mesh
+    targets: np.ndarray
+    rates: np.ndarray  # zero for a move out of the box
+    exits: np.ndarray  # the rates of those moves, unless a wall stops them
+    gains: np.ndarray  # ∫ g·dx
+    f: np.ndarray
+    f_variance: np.ndarray  # of its quadrature
+    misfit: np.ndarray  # the share of the noise's correlation that the moves cannot give
+
+
+def rough_drifts(model: Model, mesh: Mesh, importance: np.ndarray, splits: int) -> list[int]:
+    """The components of the drift that have steps or kinks."""
+
+    def is_rough(field: Callable[[np.ndarray], np.ndarray], axis: int) -> bool:
+        return quadrature.average(lambda z: field(z)[..., axis], mesh, importance, splits).is_rough
+
+    axes = range(model.size)
+    if model.fields.noise_varies and any(is_rough(model.variances, axis) for axis in axes):
+        raise UnresolvedError("the noise has a step or a kink")
+    return [axis for axis in axes if is_rough(model.drift, axis)]
+
+
+def build_chain(
+    model: Model, mesh: Mesh, importance: np.ndarray, rough: list[int], splits: int
+) -> Chain:
+    """`importance` says at which nodes the quadrature should spend its `splits`."""
+    index, unit = mesh.indices(), np.eye(model.size, dtype=int)
+    z = mesh.at(index)
+    down, up, on_wall, freedom = np.empty_like(z), np.empty_like(z), z.copy(), np.ones_like(z)
+    for i, axis in enumerate(mesh.axes):
+        gaps = np.diff(mesh.line(i, ghosts=1))
+        for side, end in enumerate((0, -1)):
+            if axis.walled[side]:
+                gaps[end] = gaps[1 - 3 * side]
+                on_wall[index[:, i] == end % mesh.shape[i], i] = (axis.low, axis.high)[side]
+        down[:, i], up[:, i] = gaps[index[:, i]], gaps[index[:, i] + 1]
+        freedom[:, i] = np.sin(axis.angle((index[:, i] + 0.5) / mesh.shape[i]))
+    # With the noise of the wall itself, a process that only touches it keeps its exact drift.
+    drift, covariance = model.drift(z).copy(), model.covariance(on_wall)
+    for i in rough:
+        drift[:, i] = quadrature.average(
+            lambda y, i=i: model.drift(y)[..., i],
+            mesh,
+            importance,
+            splits,  # type: ignore[misc]
+        ).values
+    variances = np.einsum("nii->ni", covariance).copy()
+    slanted, misfit = _slanted_moves(covariance, down, up)
+    for step, rate in slanted:
+        drift -= np.abs(step) * rate[:, None] * (up - down)
+        variances -= np.abs(step) * rate[:, None] * (up**2 + down**2)
+    falls, rises = _fitted_rates(drift, variances, down, up, freedom * (on_wall == z))
+    pairs = [(unit[i], falls[:, i], rises[:, i]) for i in range(model.size)]
+    pairs += [(step, rate, rate) for step, rate in slanted]
+    moves = []
+    for step, backward, forward in pairs:
+        gain = _line_integrals(model, z, np.where(step > 0, up, down) * step, splits)
+        behind, ahead = _move(mesh, index - step, backward), _move(mesh, index + step, forward)
+        moves += [(*behind, -gain[behind[0]]), (*ahead, gain)]
+    targets, rates, exits, gains = map(np.array, zip(*moves, strict=True))
+    if not np.isfinite(rates).all():
+        raise UnresolvedError("a field is not finite where the process may go")
+    f = quadrature.average(model.f, mesh, importance, splits)
+    return Chain(mesh, targets, rates, exits, gains * (rates > 0), f.values, f.variance, misfit)
+
+
+def _fitted_rates(
+    drift: np.ndarray, variances: np.ndarray, down: np.ndarray, up: np.ndarray, freedom: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scharfetter and Gummel's rates, sped up so that standing still costs F²/2D on any grid.
+
+    Without that, a coarse grid makes the tails cheap, and false phases appear there. The speeding
+    up fades with `freedom` towards a wall, where the cells never get small against D/F.
+    """
+    peclet = np.nan_to_num(np.abs(drift) * (up + down) / 2 / variances).clip(0, 1e9)
+    half = np.maximum(peclet * freedom / 2, 1e-100)
+    variances = np.maximum(variances, np.abs(drift) * np.maximum(up, down) / _STEEPEST)
+    slope = np.nan_to_num(2 * drift / variances)
+    below, above = slope * down, -slope * up
+    common = half / np.tanh(half) * variances / 2 / (down * _exprel2(below) + up * _exprel2(above))
+    return common * special.exprel(above) / down, common * special.exprel(below) / up
+
+
+def _exprel2(x: np.ndarray) -> np.ndarray:
+    """(eˣ − 1 − x) / x²."""
+    series = np.polyval(1 / special.factorial(np.arange(10, 1, -1)), x)
+    return np.where(np.abs(x) < 0.1, series, (np.expm1(x) - x) / x**2)
+
+
+def _slanted_moves(
+    covariance: np.ndarray, down: np.ndarray, up: np.ndarray
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """Diagonal steps, taken both ways at one rate, give correlated noise."""
+    moves, used, unit = [], np.zeros_like(up), np.eye(up.shape[1], dtype=int)
+    for (i, j), sign in itertools.product(itertools.combinations(range(len(unit)), 2), (1, -1)):
+        ahead, behind = (up, down)[::sign]
+        rate = np.maximum(sign * covariance[:, i, j], 0.0)
+        if rate.any():
+            rate /= up[:, i] * ahead[:, j] + down[:, i] * behind[:, j]
+            moves.append((unit[i] + sign * unit[j], rate))
+            used += (unit[i] + unit[j]) * rate[:, None] * (up**2 + down**2)
+    excess = np.nan_to_num(used / np.einsum("nii->ni", covariance)).max(axis=1)
+    share = 1 / np.maximum(excess / 0.99, 1.0)  # some noise must be left for the axes
+    return [(step, share * rate) for step, rate in moves], 1 - share
+
+
+def _move(mesh: Mesh, index: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The targets, the rates within the box, and the rates out of it."""
+    index, inside, lost = index.copy(), np.ones(len(index), bool), np.zeros(len(index), bool)
+    for i, (axis, count) in enumerate(zip(mesh.axes, mesh.shape, strict=True)):
+        if not axis.periodic:
+            below, above = index[:, i] < 0, index[:, i] >= count
+            inside &= ~(below | above)
+            lost |= below & axis.leaks(0) | above & axis.leaks(1)
+    targets = np.ravel_multi_index(tuple(index.T), mesh.shape, "wrap")
+    return np.where(inside, targets, np.arange(len(index))), rate * inside, rate * lost
+
+
+def _line_integrals(model: Model, z: np.ndarray, steps: np.ndarray, splits: int) -> np.ndarray:
+    if not model.fields.g_varies:
+        return steps @ model.g(z[0])
+
+    def integrand(edges: np.ndarray, places: np.ndarray) -> np.ndarray:
+        step = steps[edges]
+        return np.einsum("npi,ni->np", model.g(z[edges, None] + places * step[:, None]), step)
+
+    return quadrature.integrate(integrand, np.ones(len(z)), 1, 4 * splits).values.sum(axis=1)

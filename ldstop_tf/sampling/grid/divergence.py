@@ -1,0 +1,65 @@
+"""Whether λ is infinite: some loop, made larger and larger, earns without bound.
+
+Steering the process round any closed path gives a lower bound on λ. The paths tried are ellipses,
+which are the best ones for a linear process; a point is an ellipse too.
+"""
+
+import numpy as np
+
+from ldstop_tf.sampling.grid.landmarks import Terrain
+
+_RADII = 2.0 ** np.arange(2, 60, 0.5)  # in widths
+_LOOPS, _ROUNDS, _RISES = 96, 24, 6
+_STEERING = 10.0  # generous, for the terms of higher order in the noise
+
+
+def diverges(terrain: Terrain, k: float) -> bool:
+    """A loop is `[4, d]`: its centre, two half axes, and its turns about periodic axes."""
+    model, random = terrain.model, np.random.RandomState(0)
+    if not k or (np.isfinite(terrain.walls).all(axis=0) | ~model.is_open).all():
+        return False
+    loops = random.standard_normal((_LOOPS, 4, model.size))
+    loops[::2, 1:] = 0.0
+    points = np.broadcast_to(loops[:32:2], (len(_RADII), 16, 4, model.size))
+    finite = np.isfinite(_earnings(terrain, k, points, _RADII[:, None], 1)[0]).all(axis=1)
+    radius = _RADII[max(np.cumprod(finite).sum() - 3, 0)]  # short of any overflow
+    spread = 0.5
+    for _ in range(_ROUNDS if model.size > 1 else 1):
+        net, gross = _earnings(terrain, k, loops, radius, 12)
+        best = loops[np.nan_to_num(net / gross, nan=-1.0).argmax()]
+        shaken = random.standard_normal(loops.shape) * random.uniform(size=(_LOOPS, 1, 1)) ** 2
+        shaken[::2, 1:] *= best[1:].any()
+        loops, spread = best + spread * shaken, 0.75 * spread
+        loops[0] = best
+    net, gross = _earnings(terrain, k, np.tile(best, (len(_RADII), 1, 1)), _RADII, 101)
+    last = np.flatnonzero(np.isfinite(net))[-_RISES - 1 :]
+    rises = np.diff(net[last])
+    growing = np.all(rises > 1e-9 * gross[last[1:]]) and np.all(rises[1:] > 0.999 * rises[:-1])
+    return bool(len(rises) == _RISES and growing and net[last[-1]] > 0)
+
+
+def _earnings(
+    terrain: Terrain, k: float, loops: np.ndarray, radius: np.ndarray | float, samples: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """k a less the cost of steering, at the best speed; and the sum of the sizes of its terms."""
+    model, walled = terrain.model, np.isfinite(terrain.walls)
+    angle = (np.arange(samples)[:, None] + 0.5) * 2 * np.pi / samples
+    centre, one, other, turns = (loops[..., part, None, :] for part in range(4))
+    shape = centre + one * np.cos(angle) + other * np.sin(angle)
+    heading = other * np.cos(angle) - one * np.sin(angle)
+    unbounded = model.is_open & ~walled.all(axis=0)
+    size = np.sqrt(np.mean(np.sum((shape * unbounded) ** 2, axis=-1), axis=-1))[..., None, None]
+    length = np.asarray(radius)[..., None, None] * terrain.width
+    fold = np.where(walled.any(axis=0), np.sign(shape) * np.where(walled[0], 1, -1), 1.0)
+    stretch, winding = unbounded * fold * length / size, np.round(turns) * model.periods / 2 / np.pi
+    z = terrain.centre + stretch * shape + centre * model.periods / 4 + winding * angle
+    velocity, drift = stretch * heading + winding, model.drift(z)
+    resistance = model.over_noise(z, velocity)
+    pull = np.sum(resistance * drift + k * model.g(z) * velocity, axis=-1).mean(axis=-1)
+    inertia = np.sum(resistance * velocity, axis=-1).mean(axis=-1)
+    circling = np.where(inertia > 0, pull**2 / inertia / 2, 0.0)
+    gain = k * model.f(z).mean(axis=-1)
+    leeway = np.where(unbounded, length, terrain.width)
+    confining = _STEERING * (unbounded * np.abs(drift) / leeway + model.variances(z) / leeway**2)
+    cost = np.sum(drift * model.over_noise(z, drift) / 2 + confining, axis=-1).mean(axis=-1)
+    return gain + circling - cost, np.abs(gain) + circling + cost

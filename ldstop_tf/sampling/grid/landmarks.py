@@ -1,0 +1,126 @@
+"""Places where the driven process may live: the drift's attractors, and the peaks of the merit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ldstop_tf.sampling.grid.model import Model
+from ldstop_tf.sampling.grid.policy import Policy, UnresolvedError
+from ldstop_tf.sampling.grid.walls import widths
+
+_FLOW_STEPS, _CLIMBS, _TRIALS = 70, 24, 6
+
+
+class Terrain(NamedTuple):
+    """What is known of a diffusion before any k."""
+
+    model: Model
+    walls: np.ndarray  # [2, d]
+    centre: np.ndarray  # where the drift takes x0
+    width: np.ndarray  # there
+
+    def contains(self, z: np.ndarray) -> np.ndarray:
+        return np.all((self.walls[0] < z) & (z < self.walls[1]), axis=-1)
+
+    def distance(self, z: np.ndarray) -> np.ndarray:
+        """From the centre along the open axes, in widths."""
+        return np.linalg.norm((z - self.centre) / self.width * self.model.is_open, axis=-1)
+
+    def scatter(self, count: int) -> np.ndarray:
+        """Points at distances up to 10⁵ widths, half of them within about 30."""
+        random, model = np.random.RandomState(0), self.model
+        ways = random.standard_normal((count, model.size)) * model.is_open
+        ways /= np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300)
+        radii = 10 ** np.interp(np.linspace(0, 1, count), [0, 0.1, 0.6, 1], [-1, 0.3, 1.7, 5])
+        z = self.centre + radii[:, None] * ways * self.width
+        z = np.where(model.is_open, z, random.uniform(size=z.shape) * model.periods)
+        return z[self.contains(z) & np.isfinite(model.drift(z)).all(axis=1)]
+
+
+def explore(model: Model, walls: np.ndarray, start: np.ndarray, width: np.ndarray) -> Terrain:
+    """Go down from `start`, which may be far up a slope, and take the scales from there."""
+    centre = _flow(Terrain(model, walls, start, width), start[None], faithful=False)[-1]
+    width = widths(model, centre)[0]
+    if not np.isfinite(width).all():
+        raise UnresolvedError("nothing confines the process")
+    return Terrain(model, walls, centre[0], width)
+
+
+def wells(terrain: Terrain, policy: Policy) -> np.ndarray:
+    """A point that the drift carries outward for good has found another attractor, or escapes."""
+    starts = terrain.scatter(policy.scouts)
+    paths = _flow(terrain, starts, faithful=True)
+    outward = terrain.distance(paths[_FLOW_STEPS // 2 :]).min(axis=0) >= terrain.distance(starts)
+    return spread_out(terrain, np.vstack([terrain.centre, paths[-1, outward]]), policy)
+
+
+def spread_out(terrain: Terrain, points: np.ndarray, policy: Policy) -> np.ndarray:
+    """The first point, then each time the one farthest from those chosen."""
+    chosen, gaps = [0], np.full(len(points), np.inf)
+    while len(chosen) < policy.most_landmarks:
+        apart, periods = np.abs(points - points[chosen[-1]]), terrain.model.periods
+        apart = np.where(periods > 0, np.minimum(apart % periods, -apart % periods), apart)
+        gaps = np.minimum(gaps, np.linalg.norm(apart / terrain.width, axis=1))
+        if gaps.max() < 1:
+            break
+        chosen.append(int(gaps.argmax()))
+    return points[chosen]
+
+
+def _flow(terrain: Terrain, z: np.ndarray, faithful: bool) -> np.ndarray:
+    """Paths along the drift, by linearly implicit steps that each point sizes for itself.
+
+    Unless `faithful`, the steps grow into Newton's, and periodic coordinates stay as they are.
+    """
+    model, width, unit = terrain.model, terrain.width, np.eye(terrain.model.size)
+    moving, implicit = (1.0, 0.6) if faithful else (model.is_open, 1.0)
+
+    def linearise(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nudge = 1e-6 * (1 + terrain.distance(z))[:, None, None]
+        around = np.concatenate([z[:, None], z[:, None] + nudge * unit * width], axis=1)
+        speeds = model.drift(around) / width * moving
+        slopes = np.swapaxes(speeds[:, 1:] - speeds[:, :1], 1, 2) / nudge
+        return speeds[:, 0], np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+
+    speed, slopes = linearise(z)
+    time = 0.1 * (1 + terrain.distance(z)) / np.maximum(np.linalg.norm(speed, axis=1), 1e-100)
+    path = []
+    for _ in range(_FLOW_STEPS):
+        time = np.minimum(time, 1e10 / np.abs(slopes).max(axis=(1, 2)))
+        if faithful:  # a long implicit step would damp growth and rotation
+            rates = np.linalg.eigvals(slopes)
+            time = np.minimum(
+                time, 0.5 / np.maximum(rates.real, np.abs(rates.imag)).max(1).clip(1e-300)
+            )
+        matrix = unit - implicit * time[:, None, None] * slopes
+        step = np.linalg.solve(matrix, (time[:, None] * speed)[..., None])
+        trial = z + step[..., 0] * width
+        new_speed, new_slopes = linearise(trial)
+        surprise = np.linalg.norm(new_speed - speed - (slopes @ step)[..., 0], axis=1)
+        taken = terrain.contains(trial) & (surprise <= 0.4 * np.linalg.norm(speed, axis=1))
+        z, speed = np.where(taken[:, None], trial, z), np.where(taken[:, None], new_speed, speed)
+        slopes = np.where(taken[:, None, None], new_slopes, slopes)
+        time = time * np.where(taken, 2.1, 0.3)
+        path.append(z)
+    return np.array(path)
+
+
+def rivals(terrain: Terrain, k: float, scgf: float, policy: Policy) -> np.ndarray:
+    """Peaks of the merit at which staying might earn more than `scgf`."""
+    model, random = terrain.model, np.random.RandomState(0)
+    z = terrain.scatter(policy.scouts)
+    step, rows = 0.1 * (1 + terrain.distance(z)), np.arange(len(z))
+    for _ in range(_CLIMBS):
+        moves = random.standard_normal((_TRIALS, model.size)) * terrain.width
+        trials = z[:, None] + step[:, None, None] * np.vstack([0 * moves[0], moves])
+        merit = model.merit(trials, k)
+        best = np.where(terrain.contains(trials) & np.isfinite(merit), merit, -np.inf).argmax(1)
+        z, step = trials[rows, best], step * np.where(best > 0, 1.1, 0.4)
+    # The local SCGF of the control that cancels the drift. If the drift is a gradient, no phase
+    # can beat `scgf` unless this does somewhere in it.
+    nudge = 1e-3 * terrain.width
+    around = z[:, None] + np.array([1, -1])[:, None, None, None] * np.diag(nudge)
+    ahead, behind = model.over_noise(around, model.drift(around))
+    bend = np.sum(model.covariance(z) * (ahead - behind) / (2 * nudge[:, None]), axis=(1, 2))
+    ceiling = model.merit(z, k) - bend / 2
+    return z[np.isfinite(ceiling) & (ceiling > scgf)]

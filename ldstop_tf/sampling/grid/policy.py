@@ -1,0 +1,38 @@
+"""The numbers that steer the grid solver. None has a unit."""
+
+from dataclasses import dataclass
+
+
+class UnresolvedError(Exception):
+    """No grid that can be afforded settles the problem. The message says why."""
+
+
+@dataclass(frozen=True)
+class Policy:
+    """For one number of dimensions."""
+
+    fewest_nodes: int  # along an axis
+    most_pilot_nodes: int  # while the box is sought
+    most_nodes: int
+    multiples: tuple[int, ...]  # of one base grid, for successive grids
+    best_accuracy: float  # relative; the box is not made wide enough for more
+    most_knots: int  # of the potential, along an axis
+    scouts: int  # points that look for wells and peaks
+    most_landmarks: int = 12
+    most_framings: int = 30
+    growth: float = 0.25  # of a leaking side, as a share of the stretched axis
+    box_share: float = 0.02  # of the allowance, for cutting the tails off
+    coarseness: float = 1.2  # of the first grid: the typical change of a logarithm over a cell
+    fewest_grids: int = 5
+    highest_order: int = 4  # powers of h² removed
+    most_splits: int = 4000  # of cells in which a field is rough
+    worst_error: float = 0.03  # relative; beyond it an estimate of the error means little
+
+
+_HALF_OCTAVES = tuple(base * 2**octave for octave in range(11) for base in (3, 4))
+
+POLICIES = {
+    1: Policy(96, 12_000, 70_000, _HALF_OCTAVES, 1e-13, 2048, 400),
+    2: Policy(15, 8_000, 80_000, (3, 4, 5, *_HALF_OCTAVES[2:]), 1e-8, 160, 800),
+    3: Policy(9, 5_000, 36_000, (3, 4, 5, 6, 7, 8, 10, 12), 1e-4, 44, 1200),
+}

@@ -1,0 +1,94 @@
+"""Averages of fields over cells, which find their steps, kinks and narrow bumps."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ldstop_tf.sampling.grid.mesh import Mesh
+from ldstop_tf.sampling.grid.policy import UnresolvedError
+
+Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]  # cells [n], places in them [n, p, d]
+
+_BOOLE = np.array([7, 32, 12, 32, 7]) / 90
+_NEGLIGIBLE, _SMALLEST = 1e-11, 1e-9  # a piece's share of the integral, and of its cell's side
+
+
+class Integrals(NamedTuple):
+    values: np.ndarray
+    variance: np.ndarray  # of what was left unresolved
+    is_rough: bool  # whether smaller pieces looked no smoother
+
+
+def _lattice(count: int, size: int) -> np.ndarray:
+    return np.indices((count,) * size).reshape(size, -1).T
+
+
+def _hats(places: np.ndarray) -> np.ndarray:
+    """The multilinear weight of each corner of the unit cell, `[..., 2^d]`."""
+    corners, places = _lattice(2, places.shape[-1]), places[..., None, :]
+    return np.where(corners, places, 1 - places).prod(axis=-1)
+
+
+def integrate(integrand: Integrand, importance: np.ndarray, size: int, splits: int) -> Integrals:
+    """Over unit cells, against the weight of each corner: `[cells, 2^d]`."""
+    count, random = len(importance), np.random.RandomState(0)
+    lattice, parts = _lattice(5, size), 8 if size == 1 else 2
+    rule = functools.reduce(np.kron, [_BOOLE] * size)[:, None] * _hats(lattice / 4)
+    boxed = np.eye(len(lattice)).reshape(-1, *[5] * size)
+    fourth = np.hstack([np.diff(boxed, 4, axis=i + 1).reshape(len(boxed), -1) for i in range(size)])
+    total, variance = np.zeros((count, 2**size)), np.zeros(count)
+    cells, origins, side, is_rough = np.arange(count), np.zeros((count, 1, size)), 1.0, False
+    while len(cells):
+        values = integrand(cells, origins + side * lattice / 4)
+        if not np.isfinite(values).all():
+            raise UnresolvedError("a field is not finite where the process may go")
+        if side == 1:
+            negligible = _NEGLIGIBLE * importance @ np.abs(values).max(axis=1)
+        moments, span = values @ rule, np.ptp(values, axis=1)
+        roughness = np.abs(values @ fourth).max(axis=1)
+        roughness *= roughness > 1e-11 * np.abs(values[:, 0])
+        sharpness = roughness / (span + 1e-300)  # about 1 at a step, and h³ where smooth
+        doubt = 0.05 * side**size * roughness * np.minimum(1, 100 * sharpness) ** 2
+        urgency = doubt * importance[cells]
+        split = urgency > negligible
+        is_rough |= side < 0.2 and bool(np.any(split & (sharpness > 0.2)))
+        allowed = splits // 2 if side > _SMALLEST and splits > 200 else 0
+        if split.sum() > allowed:
+            split &= urgency > np.partition(urgency, -allowed - 1)[-allowed - 1]
+        splits -= split.sum()
+        # A fixed rule errs the same way all along a straight step. Random points do not.
+        steps = np.flatnonzero(~split & (sharpness > 0.5) & (urgency > negligible))
+        if len(steps):
+            places = (lattice + random.uniform(size=(len(steps), *lattice.shape))) / 5
+            drawn = integrand(cells[steps], origins[steps] + side * places)
+            moments[steps] = np.einsum("np,npc->nc", drawn, _hats(places)) / len(lattice)
+        if side < 1:
+            corners = _hats(origins + side * _lattice(2, size))
+            moments = side**size * np.einsum("nc,nce->ne", moments, corners)
+        np.add.at(total, cells[~split], moments[~split])
+        variance += np.bincount(cells[~split], (doubt[~split] / size**2) ** 2, count)
+        cells, side = np.repeat(cells[split], parts**size), side / parts
+        origins = (origins[split] + side * _lattice(parts, size)).reshape(-1, 1, size)
+    return Integrals(total, variance, is_rough)
+
+
+def average(
+    field: Callable[[np.ndarray], np.ndarray], mesh: Mesh, importance: np.ndarray, splits: int
+) -> Integrals:
+    """Under each node's hat function. Where a step falls in its cell then matters only at h³."""
+    size, shape = len(mesh.shape), np.array(mesh.shape)
+    extra = np.array([not axis.periodic for axis in mesh.axes])
+    firsts = np.indices(shape + extra).reshape(size, -1).T - extra
+    corners = firsts[:, None] + _lattice(2, size)
+    modes = ["wrap" if axis.periodic else "clip" for axis in mesh.axes]
+    nodes = np.ravel_multi_index(tuple(corners.T), mesh.shape, modes).T  # type: ignore[call-overload]
+    is_node = np.all(~extra | (corners >= 0) & (corners < shape), axis=-1)
+
+    def integrand(cells: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return field(mesh.at(firsts[cells, None] + places))
+
+    found = integrate(integrand, importance[nodes].max(axis=1), size, splits)
+    values = np.bincount(nodes[is_node], found.values[is_node], mesh.size)
+    return Integrals(values, np.bincount(nodes[:, 0], found.variance, mesh.size), found.is_rough)

@@ -1,0 +1,82 @@
+"""The natural lengths of a diffusion, and the walls that its drift or its noise makes."""
+
+import numpy as np
+
+from ldstop_tf.sampling.grid.model import Model
+
+_LENGTHS = 2.0 ** np.arange(-120, 120, 0.5)
+_DISTANCES = 2.0 ** np.arange(-20, 70, 1 / 32)  # in widths
+_SIDES = np.array([-1.0, 1.0])
+_LONGEST_SLIDE = 30.0  # down a constant drift, in units of D / |F|
+_OUT_OF_REACH, _OVERFLOWING = 1e4, 1e60  # barriers, in units of the noise
+
+
+def widths(model: Model, points: np.ndarray, k: float | None = None) -> np.ndarray:
+    """Along each axis, how far the noise spreads before the drift, or k f, changes its course."""
+    offsets = np.einsum("s,ij,l->silj", _SIDES, np.eye(model.size), _LENGTHS)
+    here = points[:, None, None, None]
+    there = here + offsets
+    noise = np.maximum(model.variances(here), model.variances(there))
+    drift = model.drift(here)
+    push = np.abs(model.drift(there) - drift) + np.abs(drift) / _LONGEST_SLIDE
+    time = _LENGTHS**2 / np.einsum("psili->psil", noise)
+    action = np.sum(push**2 / noise, axis=-1) * time
+    if k is not None:
+        action += np.nan_to_num(np.abs(model.merit(there, k) - model.merit(here, k))) * time
+    turned = np.where(action >= 1, _LENGTHS, np.inf).min(axis=(1, 3))
+    ended = np.where(np.isnan(push + noise).any(axis=-1), _LENGTHS, np.inf).min(axis=3).max(axis=1)
+    return np.minimum(turned, np.minimum(ended, np.where(model.is_open, np.inf, model.periods)) / 4)
+
+
+def find_walls(model: Model, start: np.ndarray, width: np.ndarray) -> np.ndarray | None:
+    """The lower and upper wall of each axis, `[2, d]`; None unless they form a box."""
+    axes = np.vstack([-np.diag(width), np.diag(width)])
+    hits = np.array([_first_wall(model, start, ray) for ray in axes]).reshape(2, -1)
+    if np.isnan(hits).any() or np.isfinite(hits[:, ~model.is_open]).any():
+        return None
+    if model.is_open.sum() > 1:
+        for ray in np.random.RandomState(0).standard_normal((6, model.size)) * model.is_open:
+            for way in (ray, -ray):
+                expected = np.min(np.where(way < 0, hits[0], hits[1]) / np.abs(way))
+                if not np.isclose(_first_wall(model, start, way * width), expected, 1e-3, 1e-5):
+                    return None
+    return start + _SIDES[:, None] * hits * width
+
+
+def _first_wall(model: Model, start: np.ndarray, ray: np.ndarray) -> float:
+    """How many times `ray` away F/D has a pole or ends. NaN if the pole draws the process in."""
+
+    def outward(distances: np.ndarray) -> np.ndarray:
+        z = start + distances[..., None] * ray
+        return model.over_noise(z, model.drift(z)) @ ray
+
+    def bends(values: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.abs(np.diff(values, 2)), nan=np.inf, posinf=np.inf)
+
+    distances = _DISTANCES[
+        np.all(np.abs(_DISTANCES[:, None] * ray) * ~model.is_open <= model.periods, 1)
+    ]
+    values = outward(distances)
+    if not np.isfinite(values[0]):
+        return 0.0
+    barrier = np.cumsum(np.abs(np.nan_to_num(values, posinf=0, neginf=0)) * np.gradient(distances))
+    bend = np.pad(bends(values), 1)
+    sharpest = (bend[1:-1] > bend[:-2]) & (bend[1:-1] >= bend[2:])
+    # Far out, a function that is not finite has only overflowed.
+    limit = np.where(np.isfinite(bend[1:-1]), _OVERFLOWING, _OUT_OF_REACH)
+    where = np.flatnonzero(sharpest & (barrier[:-2] < limit))
+    near, far, first = distances[where], distances[where + 2], bend[where + 1]
+    for zoom in range(1, 11):  # by 8 each time, so that only a pole's bend keeps growing
+        if not len(near):
+            return np.inf
+        samples = np.linspace(near, far, 17, axis=1)
+        values = outward(samples)
+        bend = bends(values)
+        rows = np.flatnonzero(bend.max(axis=1) >= first * 4.0**zoom / 100)
+        rows = rows[bend[rows].max(axis=1) > 1e-6 * np.abs(values[rows, 0])]
+        best = bend[rows].argmax(axis=1)
+        near, far, first = samples[rows, best], samples[rows, best + 2], first[rows]
+    if not len(near):
+        return np.inf
+    inside = outward(near[:1] * (1 - 1e-8))[0]
+    return np.nan if inside * near[0] * 1e-8 > 1e-3 else float(near[0])
