@@ -27,6 +27,10 @@ class Chain(NamedTuple):
     f_variance: np.ndarray  # of its quadrature
     misfit: np.ndarray  # the share of the noise's correlation that the moves cannot give
 
+    @property
+    def is_correlated(self) -> bool:
+        return len(self.rates) > 2 * len(self.mesh.shape)
+
 
 def rough_drifts(model: Model, mesh: Mesh, importance: np.ndarray, splits: int) -> list[int]:
     """The components of the drift that have steps or kinks."""
@@ -69,7 +73,8 @@ def build_chain(
     for step, rate in slanted:
         drift -= np.abs(step) * rate[:, None] * (up - down)
         variances -= np.abs(step) * rate[:, None] * (up**2 + down**2)
-    falls, rises = _fitted_rates(drift, variances, down, up, freedom * (on_wall == z))
+    freedom = freedom * (on_wall == z) if model.fields.noise_varies else np.ones_like(z)
+    falls, rises = _fitted_rates(drift, variances, down, up, freedom)
     pairs = [(unit[i], falls[:, i], rises[:, i]) for i in range(model.size)]
     pairs += [(step, rate, rate) for step, rate in slanted]
     moves = []
@@ -90,10 +95,11 @@ def _fitted_rates(
     """Scharfetter and Gummel's rates, sped up so that standing still costs F²/2D on any grid.
 
     Without that, a coarse grid makes the tails cheap, and false phases appear there. The speeding
-    up fades with `freedom` towards a wall, where the cells never get small against D/F.
+    up fades with `freedom` towards a wall where the noise may vanish, and D/F with it.
     """
-    peclet = np.nan_to_num(np.abs(drift) * (up + down) / 2 / variances).clip(0, 1e9)
-    half = np.maximum(peclet * freedom / 2, 1e-100)
+    peclet = np.nan_to_num(drift * (up + down) / 2 / variances).clip(-1e9, 1e9)
+    peclet *= 1 + np.tanh(peclet) * (up - down) / (up + down)  # a strong drift sees one side only
+    half = np.maximum(np.abs(peclet) * freedom / 2, 1e-100)
     variances = np.maximum(variances, np.abs(drift) * np.maximum(up, down) / _STEEPEST)
     slope = np.nan_to_num(2 * drift / variances)
     below, above = slope * down, -slope * up

@@ -16,6 +16,8 @@ _STEERING = 10.0  # generous, for the terms of higher order in the noise
 def diverges(terrain: Terrain, k: float) -> bool:
     """A loop is `[4, d]`: its centre, two half axes, and its turns about periodic axes."""
     model, random = terrain.model, np.random.RandomState(0)
+    if k and any(_falls_in(terrain, k, *wall) for wall in np.argwhere(np.isfinite(terrain.walls))):
+        return True
     if not k or (np.isfinite(terrain.walls).all(axis=0) | ~model.is_open).all():
         return False
     loops = random.standard_normal((_LOOPS, 4, model.size))
@@ -36,6 +38,17 @@ def diverges(terrain: Terrain, k: float) -> bool:
     rises = np.diff(net[last])
     growing = np.all(rises > 1e-9 * gross[last[1:]]) and np.all(rises[1:] > 0.999 * rises[:-1])
     return bool(len(rises) == _RISES and growing and net[last[-1]] > 0)
+
+
+def _falls_in(terrain: Terrain, k: float, side: int, axis: int) -> bool:
+    """Whether a pole of k f at a wall beats the cost of staying ever closer (Hardy's bound)."""
+    model, gaps = terrain.model, (1 - 2 * side) * terrain.width[axis] * np.array([1e-4, 1e-5, 1e-6])
+    z = np.tile(terrain.centre, (len(gaps), 1))
+    z[:, axis] = terrain.walls[side, axis] + gaps
+    pace = model.variances(z)[:, axis] / gaps**2
+    gain, cost = k * model.f(z), pace * (model.drift(z)[:, axis] / gaps / pace - 0.5) ** 2 / 2
+    net = gain - 1.001 * cost - 1e-3 * pace
+    return bool(net[0] > 0 and np.all(net[1:] > 2 * net[:-1]))
 
 
 def _earnings(

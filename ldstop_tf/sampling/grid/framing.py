@@ -75,42 +75,61 @@ def frame(
     )
     if not (pace > 0 and counts.prod() < 4 * policy.most_nodes):
         raise UnresolvedError("the process is not confined, or its wells are too far apart")
-    pilot, trimmed = None, False
+    sound: Frame | None = None  # the last pilot that was fine enough to say where it leaks
+    growth, trimmed = policy.growth, False
     for _ in range(policy.most_framings):
         mesh = Mesh(axes, tuple(_affordable(counts, policy).tolist()))
-        chain = build_chain(model, mesh, np.ones(mesh.size), [], policy.most_splits // 8)
-        if pilot is None:
-            pilot = perron.solve(chain, k, np.zeros(mesh.size), np.inf, pace)
-        else:
-            start = pilot.chain.mesh.resample(pilot.potential, mesh.lines(), 1).ravel()
-            pilot = perron.solve(chain, k, start, pilot.values[SCGF], 0.05 * pace)
-        nodes = np.unique(mesh.nearest(landmarks))
-        importance = pilot.law + pilot.visits(nodes, 0.02 * pace) / len(nodes)
-        coarse = np.maximum(coarseness(pilot, pilot.law), coarseness(pilot, importance))
-        counts = mesh.shape * coarse / policy.coarseness
-        if np.any(_affordable(counts, policy) > 1.5 * np.array(mesh.shape)):
-            continue  # so coarse that a leak may be false
-        wanted = aims(pilot, k, pace, allowance, policy.best_accuracy) + pilot.noise
-        bearable = min(
-            wanted[SCGF], wanted[A] / pilot.response, wanted[CURVATURE] / pilot.response**2
-        )
-        bearable = policy.box_share * np.fmax(np.fmin(bearable, 1e-3 * pace), 1e-140 * pace)
-        box, leaking = _next_box(pilot, importance, bearable, policy)
+        found = _pilot(terrain, mesh, landmarks, k, pace, sound, policy)
+        counts = np.maximum(found.counts, mesh.shape)
+        if _affordable(counts, policy).prod() > 1.5 * mesh.size:
+            continue
+        if sound is None or trimmed or np.all(found.counts < 3 * np.array(mesh.shape)):
+            sound = found
+        elif (growth := growth / 2) < policy.growth / 4:  # steep tails have made a false phase
+            break
+        box, leaking = _next_box(sound, _bearable(sound, k, allowance, policy), growth, trimmed)
         if trimmed and not leaking:
-            return Frame(pilot, importance, _matched(terrain, pilot, counts), pace)
-        if not leaking:
-            trimmed = True
-        elif trimmed:
-            box = np.array(
-                [
-                    np.minimum(box[0], [a.low for a in axes]),
-                    np.maximum(box[1], [a.high for a in axes]),
-                ]
-            )
-        new = _axes(terrain, box, _core(mesh, importance))
-        counts *= [_cells(one, old) for one, old in zip(new, axes, strict=True)]
-        axes = new
+            return sound
+        trimmed |= not leaking
+        mesh = sound.pilot.chain.mesh
+        axes = _axes(terrain, box, _core(mesh, sound.importance))
+        counts = sound.counts * [_cells(*pair) for pair in zip(axes, mesh.axes, strict=True)]
     raise UnresolvedError("the driven process does not stay in any box")
+
+
+def _pilot(
+    terrain: Terrain,
+    mesh: Mesh,
+    landmarks: np.ndarray,
+    k: float,
+    pace: float,
+    before: Frame | None,
+    policy: Policy,
+) -> Frame:
+    chain = build_chain(terrain.model, mesh, np.ones(mesh.size), [], policy.most_splits // 8)
+    if before is None:
+        pilot = perron.solve(chain, k, np.zeros(mesh.size), np.inf, pace)
+    else:
+        start = before.pilot.chain.mesh.resample(before.pilot.potential, mesh.lines(), 1).ravel()
+        pilot = perron.solve(chain, k, start, before.pilot.values[SCGF], 0.05 * pace)
+    nodes = np.unique(mesh.nearest(landmarks))
+    importance = pilot.law + pilot.visits(nodes, 0.02 * pace) / len(nodes)
+    coarse = np.maximum(coarseness(pilot, pilot.law), coarseness(pilot, importance))
+    counts = _matched(terrain, pilot, mesh.shape * coarse / policy.coarseness)
+    return Frame(pilot, importance, counts, pace)
+
+
+def _bearable(frame: Frame, k: float, allowance: Allowance, policy: Policy) -> float:
+    """The leak that λ, a and λ'' can all bear."""
+    pilot, pace = frame.pilot, frame.pace
+    wanted = aims(pilot, k, pace, allowance, policy.best_accuracy)
+    rounding = min(pilot.noise[SCGF], 1e-13 * pace)
+    leaks = (
+        wanted[SCGF] + rounding,
+        wanted[A] / pilot.response,
+        wanted[CURVATURE] / pilot.response**2,
+    )
+    return policy.box_share * max(float(np.nanmin([*leaks, 1e-3 * pace])), 1e-140 * pace)
 
 
 def _affordable(counts: np.ndarray, policy: Policy) -> np.ndarray:
@@ -152,19 +171,19 @@ def _cells(new: Axis, old: Axis) -> float:
 
 
 def _next_box(
-    pilot: Driven, importance: np.ndarray, bearable: float, policy: Policy
+    frame: Frame, bearable: float, growth: float, trimmed: bool
 ) -> tuple[np.ndarray, bool]:
     """Each side moves out if it leaks, and else in as far as it safely can."""
-    mesh, leaking = pilot.chain.mesh, False
+    mesh, leaking = frame.pilot.chain.mesh, False
     box = np.array([[axis.low, axis.high] for axis in mesh.axes]).T
     for i, axis in enumerate(mesh.axes):
         ends = axis.stretch(box[:, i])
         for side, way in enumerate((1, -1)):
-            losses = crossings(pilot, importance, i, side)[::way]
+            losses = crossings(frame.pilot, frame.importance, i, side)[::way]
             if axis.leaks(side) and losses[0] > bearable:
                 leaking = True
-                box[side, i] = axis.unstretch(ends[side] - way * policy.growth * np.ptp(ends))
-            elif not axis.periodic:
+                box[side, i] = axis.unstretch(ends[side] - way * growth * np.ptp(ends))
+            elif not (axis.periodic or trimmed):
                 spare = int(np.argmax(losses > bearable / 3)) - 1
                 if spare > 0 and (axis.leaks(side) or spare > len(losses) / 8):
                     box[side, i] = axis.at(np.array(side + way * spare / len(losses)))
@@ -174,7 +193,7 @@ def _next_box(
 def _matched(terrain: Terrain, pilot: Driven, counts: np.ndarray) -> np.ndarray:
     """Correlated noise needs cells whose sides are in proportion to it."""
     mesh = pilot.chain.mesh
-    if len(pilot.rates) == 2 * len(counts):
+    if not pilot.chain.is_correlated:
         return counts
     index = mesh.indices()[pilot.law.argmax()]
     sides = mesh.at(index + 0.5) - mesh.at(index - 0.5)

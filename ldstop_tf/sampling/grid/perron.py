@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from ldstop_tf._numerics import resolvent
@@ -157,6 +158,7 @@ def _untilted(chain: Chain) -> Driven:
     a_noise = _a_noise(chain, chain.rates, law) + lost * spread
     curvature_noise = lost * np.abs(terms).sum() + 4 * a_noise * (law @ np.abs(tangent))
     values, noise = np.array([0, a, 0, terms.sum()]), np.array([0, a_noise, 0, curvature_noise])
-    if not np.isfinite(values + noise).all() or between[between > 0].min(initial=1) < 1e-140:
+    returns = csgraph.breadth_first_order(between.T > 1e-140, coarse.probabilities.argmax())[0]
+    if not np.isfinite(values + noise).all() or len(returns) < len(between):
         raise UnresolvedError("the wells are too deep to be weighed")
     return Driven(chain, 0 * law, chain.rates, law, values, noise, spread, np.ptp(tangent))

@@ -1,6 +1,6 @@
 """The numbers that steer the grid solver. None has a unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 class UnresolvedError(Exception):
@@ -27,12 +27,20 @@ class Policy:
     highest_order: int = 4  # powers of h² removed
     most_splits: int = 4000  # of cells in which a field is rough
     worst_error: float = 0.03  # relative; beyond it an estimate of the error means little
+    most_retries: int = 2  # when finer grids leak where the pilot did not
+
+    def warier(self, size: int) -> "Policy":
+        """With finer pilots, and a wider box."""
+        fewest = min(
+            int(self.fewest_nodes * 8 ** (1 / size)), int(self.most_pilot_nodes ** (1 / size))
+        )
+        return replace(self, fewest_nodes=fewest, box_share=1e-3 * self.box_share)
 
 
 _HALF_OCTAVES = tuple(base * 2**octave for octave in range(11) for base in (3, 4))
 
 POLICIES = {
     1: Policy(96, 12_000, 70_000, _HALF_OCTAVES, 1e-13, 2048, 400),
-    2: Policy(15, 8_000, 80_000, (3, 4, 5, *_HALF_OCTAVES[2:]), 1e-8, 160, 800),
-    3: Policy(9, 5_000, 36_000, (3, 4, 5, 6, 7, 8, 10, 12), 1e-4, 44, 1200),
+    2: Policy(15, 8_000, 80_000, (3, 4, 5, *_HALF_OCTAVES[2:]), 1e-8, 160, 800, most_retries=1),
+    3: Policy(9, 5_000, 36_000, (3, 4, 5, 6, 7, 8, 10, 12), 1e-4, 44, 1200, most_retries=0),
 }

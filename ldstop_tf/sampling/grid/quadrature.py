@@ -91,4 +91,9 @@ def average(
 
     found = integrate(integrand, importance[nodes].max(axis=1), size, splits)
     values = np.bincount(nodes[is_node], found.values[is_node], mesh.size)
+    # Beside a wall a field may have a pole, whose average would swamp its value.
+    index, walled = mesh.indices(), np.array([axis.walled for axis in mesh.axes]).T
+    beside = np.any(walled[0] & (index < 6) | walled[1] & (index >= shape - 6), axis=1)
+    if beside.any():
+        values[beside] = field(mesh.at(index[beside]))
     return Integrals(values, np.bincount(nodes[:, 0], found.variance, mesh.size), found.is_rough)

@@ -10,12 +10,12 @@ from ldstop_tf.processes.fields import Fields
 from ldstop_tf.sampling.grid import framing, landmarks, perron
 from ldstop_tf.sampling.grid.chain import build_chain, rough_drifts
 from ldstop_tf.sampling.grid.divergence import diverges
-from ldstop_tf.sampling.grid.extrapolation import extrapolate
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.model import Model, uncorrelating_basis
 from ldstop_tf.sampling.grid.perron import CURVATURE, RATE, SCGF, A, Driven
-from ldstop_tf.sampling.grid.policy import POLICIES, UnresolvedError
+from ldstop_tf.sampling.grid.policy import POLICIES, Policy, UnresolvedError
 from ldstop_tf.sampling.grid.spline import spline_weights
+from ldstop_tf.sampling.grid.verdict import Verdict, judge
 from ldstop_tf.sampling.grid.walls import find_walls, widths
 
 _STATES = 256
@@ -78,78 +78,55 @@ class GridSolver:
             if solution.outcome is not Outcome.REFINING:
                 return
 
-    def _frame(self, k: float, allowance: Allowance) -> framing.Frame:
-        terrain, policy = self._terrain, self.policy
-        frame = framing.frame(terrain, self._wells, k, allowance, policy)
+    def _stages(self, k: float, allowance: Allowance) -> Iterator[Solution]:
+        if diverges(self._terrain, k):
+            yield Solution(Outcome.INFINITE, "λ is unbounded along ever more extreme paths")
+            return
+        policy = self.policy
+        for retries in range(policy.most_retries, -1, -1):
+            frame = self._frame(k, allowance, policy)
+            meshes = _meshes(frame, policy)
+            for grids in self._refine(k, frame, meshes):
+                verdict = judge(k, allowance, frame, grids, len(grids) == len(meshes), policy)
+                if verdict.is_cramped and retries:
+                    break
+                yield self._solution(k, verdict, grids)
+            policy = policy.warier(self.model.size)
+
+    def _frame(self, k: float, allowance: Allowance, policy: Policy) -> framing.Frame:
+        frame = framing.frame(self._terrain, self._wells, k, allowance, policy)
         if k:
-            rivals = landmarks.rivals(terrain, k, frame.pilot.values[SCGF], policy)
+            rivals = landmarks.rivals(self._terrain, k, frame.pilot.values[SCGF], policy)
             weight = frame.importance[frame.pilot.chain.mesh.nearest(rivals)]
             unseen = rivals[weight < 1e-3 * frame.importance.max()]
             if len(unseen):
-                places = np.vstack([self._wells, landmarks.spread_out(terrain, unseen, policy)])
-                return framing.frame(terrain, places, k, allowance, policy)
+                places = np.vstack(
+                    [self._wells, landmarks.spread_out(self._terrain, unseen, policy)]
+                )
+                return framing.frame(self._terrain, places, k, allowance, policy)
         return frame
 
-    def _meshes(self, frame: framing.Frame) -> list[Mesh]:
-        """Multiples of one base grid, coarser than the pilot asks if too few would fit."""
-        policy, counts = self.policy, frame.counts
-        if len(frame.pilot.rates) > 2 * len(counts):
-            counts = counts * max(policy.fewest_nodes / counts.min(), 1.0)
-        base = np.ceil(np.maximum(counts, policy.fewest_nodes) / policy.multiples[0])
-        room = policy.most_nodes / policy.multiples[policy.fewest_grids - 1] ** len(base)
-        if base.prod() > room:
-            base = np.maximum(np.floor(base * (room / base.prod()) ** (1 / len(base))), 2)
-        axes = frame.pilot.chain.mesh.axes
-        meshes = [Mesh(axes, tuple(int(n * m) for n in base)) for m in policy.multiples]
-        fitting = sum(mesh.size <= policy.most_nodes for mesh in meshes)
-        return meshes[: max(fitting, policy.fewest_grids)]
-
-    def _stages(self, k: float, allowance: Allowance) -> Iterator[Solution]:
-        model, policy = self.model, self.policy
-        if diverges(self._terrain, k):
-            yield Solution(Outcome.INFINITE, "paths further and further out gain without bound")
-        frame = self._frame(k, allowance)
-        pilot, meshes = frame.pilot.chain.mesh, self._meshes(frame)
-        rough = rough_drifts(model, pilot, np.sqrt(frame.importance), policy.most_splits)
+    def _refine(self, k: float, frame: framing.Frame, meshes: list[Mesh]) -> Iterator[list[Driven]]:
+        """The solutions so far, from when there are enough to extrapolate."""
+        pilot, splits = frame.pilot.chain.mesh, self.policy.most_splits
+        rough = rough_drifts(self.model, pilot, np.sqrt(frame.importance), splits)
         grids: list[Driven] = []
         for mesh in meshes:
             importance = pilot.resample(np.sqrt(frame.importance), mesh.lines(), 1).ravel()
-            chain = build_chain(model, mesh, importance, rough, policy.most_splits)
+            chain = build_chain(self.model, mesh, importance, rough, splits)
             last = grids[-1] if grids else frame.pilot
             start = last.chain.mesh.resample(last.potential, mesh.lines(), 3).ravel()
             grids.append(perron.solve(chain, k, start, *_forecast(frame, grids, mesh)))
-            if len(grids) >= policy.fewest_grids - 1:
-                yield self._judge(k, allowance, frame, grids, is_last=mesh is meshes[-1])
+            if len(grids) >= self.policy.fewest_grids - 1:
+                yield grids
 
-    def _judge(
-        self,
-        k: float,
-        allowance: Allowance,
-        frame: framing.Frame,
-        grids: list[Driven],
-        is_last: bool,
-    ) -> Solution:
-        policy, fine, mesh = self.policy, grids[-1], grids[-1].chain.mesh
-        multiples = np.array(policy.multiples[: len(grids)])
-        table, noise = np.array([g.values for g in grids]), np.array([g.noise for g in grids])
-        values, errors = extrapolate(multiples, table, noise, policy.highest_order)
-        wanted = framing.aims(fine, k, frame.pace, allowance, policy.best_accuracy)
-        is_done = len(grids) >= policy.fewest_grids and np.all(errors <= wanted + 8 * fine.noise)
-        response = 2 * fine.response
-        reach = [1, response, 1 + abs(k) * response, 0] if k else [0, response, 0, response**2]
-        errors += framing.leak(fine) * np.array(reach)
-        outcome = Outcome.SETTLED if is_done or is_last else Outcome.REFINING
+    def _solution(self, k: float, verdict: Verdict, grids: list[Driven]) -> Solution:
+        fine, mesh, values, errors = grids[-1], grids[-1].chain.mesh, verdict.values, verdict.errors
         method = f"grid of {' × '.join(map(str, mesh.shape))} points, extrapolated"
-        if outcome is Outcome.SETTLED and (flaw := self._flaw(k, frame, grids, errors)):
-            outcome = Outcome.UNRESOLVED if is_last else Outcome.REFINING
-            method += f", but {flaw}"
-        quantiles = (np.arange(_STATES) + 0.5) / _STATES
-        nodes = np.random.RandomState(0).choice(
-            mesh.size, len(quantiles), p=fine.law / fine.law.sum()
-        )
+        nodes = np.random.RandomState(0).choice(mesh.size, _STATES, p=fine.law / fine.law.sum())
         return Solution(
-            outcome,
-            method,
+            verdict.outcome,
+            f"{method}, but {verdict.flaw}" if verdict.flaw else method,
             scgf=float(values[SCGF]),
             scgf_err=float(errors[SCGF]),
             a=float(values[A]),
@@ -159,26 +136,24 @@ class GridSolver:
             curvature=np.nan if k else max(float(values[CURVATURE]), 0.0),
             curvature_err=np.nan if k else float(errors[CURVATURE]),
             a_spread=float(fine.a_spread),
-            weights=spline_weights(self.model, grids[-2], fine, policy.most_knots),
+            weights=spline_weights(self.model, grids[-2], fine, self.policy.most_knots),
             states=self.model.states(mesh.at(mesh.indices()[nodes])),
         )
 
-    def _flaw(self, k: float, frame: framing.Frame, grids: list[Driven], errors: np.ndarray) -> str:
-        """Why the errors cannot be vouched for, if so."""
-        policy, fine = self.policy, grids[-1]
-        if framing.coarseness(fine, fine.law).max() > policy.coarseness:
-            return "the finest is too coarse"
-        if fine.law @ fine.chain.misfit > 1e-12:
-            return "the noise is too strongly correlated for it"
-        # On a grid that resolves the law, the heaviest node loses weight as the cells shrink.
-        if fine.law.max() > 0.95 * grids[-3].law.max():
-            return "the driven process collapses on to a point"
-        sizes = framing.aims(fine, k, frame.pace, abs, 1.0)
-        size = sizes[SCGF] + abs(k * fine.values[A]) if k else sizes[A]
-        column = SCGF if k else A
-        if not errors[column] <= policy.worst_error * size + 100 * fine.noise[column]:
-            return "the grids disagree"
-        return ""
+
+def _meshes(frame: framing.Frame, policy: Policy) -> list[Mesh]:
+    """Multiples of one base grid, coarser than the pilot asks if too few would fit."""
+    counts, axes = frame.counts, frame.pilot.chain.mesh.axes
+    if frame.pilot.chain.is_correlated:
+        counts = counts * max(policy.fewest_nodes / counts.min(), 1.0)
+    base = np.ceil(np.maximum(counts, policy.fewest_nodes) / policy.multiples[0])
+    room = policy.most_nodes / policy.multiples[policy.fewest_grids - 1] ** len(base)
+    for _ in base:
+        base = np.maximum(base * min(room / base.prod(), 1.0) ** (1 / len(base)), 2)
+    meshes = [Mesh(axes, tuple(int(n + 1e-9) * m for n in base)) for m in policy.multiples]
+    return meshes[
+        : max(sum(mesh.size <= policy.most_nodes for mesh in meshes), policy.fewest_grids)
+    ]
 
 
 def _forecast(frame: framing.Frame, grids: list[Driven], mesh: Mesh) -> tuple[float, float]:

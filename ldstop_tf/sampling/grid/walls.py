@@ -65,7 +65,8 @@ def _first_wall(model: Model, start: np.ndarray, ray: np.ndarray) -> float:
     # Far out, a function that is not finite has only overflowed.
     limit = np.where(np.isfinite(bend[1:-1]), _OVERFLOWING, _OUT_OF_REACH)
     where = np.flatnonzero(sharpest & (barrier[:-2] < limit))
-    near, far, first = distances[where], distances[where + 2], bend[where + 1]
+    near, far = distances[where], distances[where + 2]
+    first = np.fmin(bend[where + 1], np.abs(values[where]))  # a sample may be right on the pole
     for zoom in range(1, 11):  # by 8 each time, so that only a pole's bend keeps growing
         if not len(near):
             return np.inf
