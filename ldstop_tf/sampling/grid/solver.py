@@ -1,0 +1,168 @@
+"""The stages of one k: rule out an infinite λ, choose a box, refine and extrapolate."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ldstop_tf.core.solving import Allowance, Outcome, Solution, Solver
+from ldstop_tf.processes.fields import Fields
+from ldstop_tf.sampling.grid import framing, landmarks, perron
+from ldstop_tf.sampling.grid.chain import build_chain, rough_drifts
+from ldstop_tf.sampling.grid.divergence import diverges
+from ldstop_tf.sampling.grid.mesh import Mesh
+from ldstop_tf.sampling.grid.model import Model, uncorrelating_basis
+from ldstop_tf.sampling.grid.perron import CURVATURE, RATE, SCGF, A, Driven
+from ldstop_tf.sampling.grid.policy import POLICIES, Policy, UnresolvedError
+from ldstop_tf.sampling.grid.spline import spline_weights
+from ldstop_tf.sampling.grid.verdict import Verdict, judge
+from ldstop_tf.sampling.grid.walls import find_walls, widths
+
+_STATES = 256
+
+
+@np.errstate(all="ignore")
+def grid_solver(fields: Fields) -> Solver | None:
+    """None beyond three dimensions, for degenerate noise, and for walls that form no box."""
+    size = len(fields.x0)
+    if size not in POLICIES:
+        return None
+    model, start = Model(fields, np.eye(size)), fields.x0.astype(float)
+    silent = model.variances(start) == 0
+    if silent.any():  # x0 may be on a wall, from which the drift leads in
+        inward = np.sign(model.drift(start)) * np.nan_to_num(
+            widths(model, start[None])[0], posinf=0
+        )
+        start = start + 0.01 * silent * inward
+    covariance, root = model.covariance(start), np.sqrt(model.variances(start))
+    if not (root.all() and np.linalg.eigvalsh(covariance / np.outer(root, root))[0] > 1e-10):
+        return None
+    width = widths(model, start[None])[0]
+    walls: np.ndarray | None = np.outer([-np.inf, np.inf], np.ones(size))
+    if np.isfinite(width).all():
+        walls = find_walls(model, start, width)
+    if walls is None:
+        return None
+    if not fields.noise_varies and np.isinf(walls).all():
+        model = Model(fields, uncorrelating_basis(covariance, fields.periods))
+    return GridSolver(model, walls, model.inverse @ start)
+
+
+class GridSolver:
+    """It has no use for `start`: a search from scratch costs little, and trusts no other k."""
+
+    def __init__(self, model: Model, walls: np.ndarray, origin: np.ndarray) -> None:
+        self.model, self.walls, self.origin = model, walls, origin
+        self.policy = POLICIES[model.size]
+
+    @functools.cached_property
+    def _terrain(self) -> landmarks.Terrain:
+        width = widths(self.model, self.origin[None])[0]
+        if not np.isfinite(width).all():
+            raise UnresolvedError("nothing confines the process")
+        return landmarks.explore(self.model, self.walls, self.origin, width)
+
+    @functools.cached_property
+    def _wells(self) -> np.ndarray:
+        return landmarks.wells(self._terrain, self.policy)
+
+    def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
+        steps = self._stages(float(k), allowance)
+        while True:
+            try:
+                with np.errstate(all="ignore"):  # not held while the caller runs
+                    solution = next(steps)
+            except UnresolvedError as error:
+                solution = Solution(Outcome.UNRESOLVED, f"no grid: {error}")
+            yield solution
+            if solution.outcome is not Outcome.REFINING:
+                return
+
+    def _stages(self, k: float, allowance: Allowance) -> Iterator[Solution]:
+        if diverges(self._terrain, k):
+            yield Solution(Outcome.INFINITE, "λ is unbounded along ever more extreme paths")
+            return
+        policy = self.policy
+        for retries in range(policy.most_retries, -1, -1):
+            frame = self._frame(k, allowance, policy)
+            meshes = _meshes(frame, policy)
+            for grids in self._refine(k, frame, meshes):
+                verdict = judge(k, allowance, frame, grids, len(grids) == len(meshes), policy)
+                if verdict.is_cramped and retries:
+                    break
+                yield self._solution(k, verdict, grids)
+            policy = policy.warier(self.model.size)
+
+    def _frame(self, k: float, allowance: Allowance, policy: Policy) -> framing.Frame:
+        frame = framing.frame(self._terrain, self._wells, k, allowance, policy)
+        if k:
+            rivals = landmarks.rivals(self._terrain, k, frame.pilot.values[SCGF], policy)
+            weight = frame.importance[frame.pilot.chain.mesh.nearest(rivals)]
+            unseen = rivals[weight < 1e-3 * frame.importance.max()]
+            if len(unseen):
+                places = np.vstack(
+                    [self._wells, landmarks.spread_out(self._terrain, unseen, policy)]
+                )
+                return framing.frame(self._terrain, places, k, allowance, policy)
+        return frame
+
+    def _refine(self, k: float, frame: framing.Frame, meshes: list[Mesh]) -> Iterator[list[Driven]]:
+        """The solutions so far, from when there are enough to extrapolate."""
+        pilot, splits = frame.pilot.chain.mesh, self.policy.most_splits
+        rough = rough_drifts(self.model, pilot, np.sqrt(frame.importance), splits)
+        grids: list[Driven] = []
+        for mesh in meshes:
+            importance = pilot.resample(np.sqrt(frame.importance), mesh.lines(), 1).ravel()
+            chain = build_chain(self.model, mesh, importance, rough, splits)
+            last = grids[-1] if grids else frame.pilot
+            start = last.chain.mesh.resample(last.potential, mesh.lines(), 3).ravel()
+            grids.append(perron.solve(chain, k, start, *_forecast(frame, grids, mesh)))
+            if len(grids) >= self.policy.fewest_grids - 1:
+                yield grids
+
+    def _solution(self, k: float, verdict: Verdict, grids: list[Driven]) -> Solution:
+        fine, mesh, values, errors = grids[-1], grids[-1].chain.mesh, verdict.values, verdict.errors
+        method = f"grid of {' × '.join(map(str, mesh.shape))} points, extrapolated"
+        nodes = np.random.RandomState(0).choice(mesh.size, _STATES, p=fine.law / fine.law.sum())
+        return Solution(
+            verdict.outcome,
+            f"{method}, but {verdict.flaw}" if verdict.flaw else method,
+            scgf=float(values[SCGF]),
+            scgf_err=float(errors[SCGF]),
+            a=float(values[A]),
+            a_err=float(errors[A]),
+            rate=max(float(values[RATE]), 0.0),
+            rate_err=float(errors[RATE]),
+            curvature=np.nan if k else max(float(values[CURVATURE]), 0.0),
+            curvature_err=np.nan if k else float(errors[CURVATURE]),
+            a_spread=float(fine.a_spread),
+            weights=spline_weights(self.model, grids[-2], fine, self.policy.most_knots),
+            states=self.model.states(mesh.at(mesh.indices()[nodes])),
+        )
+
+
+def _meshes(frame: framing.Frame, policy: Policy) -> list[Mesh]:
+    """Multiples of one base grid, coarser than the pilot asks if too few would fit."""
+    counts, axes = frame.counts, frame.pilot.chain.mesh.axes
+    if frame.pilot.chain.is_correlated:
+        counts = counts * max(policy.fewest_nodes / counts.min(), 1.0)
+    base = np.ceil(np.maximum(counts, policy.fewest_nodes) / policy.multiples[0])
+    room = policy.most_nodes / policy.multiples[policy.fewest_grids - 1] ** len(base)
+    for _ in base:
+        base = np.maximum(base * min(room / base.prod(), 1.0) ** (1 / len(base)), 2)
+    meshes = [Mesh(axes, tuple(int(n + 1e-9) * m for n in base)) for m in policy.multiples]
+    return meshes[
+        : max(sum(mesh.size <= policy.most_nodes for mesh in meshes), policy.fewest_grids)
+    ]
+
+
+def _forecast(frame: framing.Frame, grids: list[Driven], mesh: Mesh) -> tuple[float, float]:
+    """λ on the next mesh, and a margin that is likely to cover it."""
+    if len(grids) < 2:
+        return (grids or [frame.pilot])[-1].values[SCGF], 0.02 * frame.pace
+    older, old = (grid.values[SCGF] for grid in grids[-2:])
+    first, second, third = (
+        each.shape[0] ** -2.0 for each in (*(g.chain.mesh for g in grids[-2:]), mesh)
+    )
+    change = (old - older) * (third - second) / (second - first)
+    return old + change, abs(change) + 1e-7 * frame.pace
