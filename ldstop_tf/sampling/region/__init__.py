@@ -1,0 +1,5 @@
+"""Sums over the states of a rule: all of them, or a region that holds the driven process."""
+
+from ldstop_tf.sampling.region.choice import region_solver
+
+__all__ = ["region_solver"]

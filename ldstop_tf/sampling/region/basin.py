@@ -1,0 +1,193 @@
+"""A region that grows, stage by stage, where the driven process touches its rim."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, spatial, special
+from scipy.sparse import csgraph
+
+from ldstop_tf.sampling.region.balanced import solve_balanced
+from ldstop_tf.sampling.region.listing import Listing, positions, spread
+from ldstop_tf.sampling.region.peaks import Peak
+from ldstop_tf.sampling.region.policy import POLICY
+from ldstop_tf.sampling.region.terrain import Terrain
+from ldstop_tf.sampling.region.whole import Eigenpair, factorises_cheaply, solve_whole
+
+_FIRST_STATES = 100
+
+
+class _Stage(NamedTuple):
+    values: np.ndarray
+    depth: float
+
+
+class Basin:
+    """Paths that leave the region end, so its λ is a lower bound that rises as it grows.
+
+    Attributes:
+        depth: Minus the logarithm of the flux through the rim, as a share of the flux that
+            matters: all of it, or what passes between `rivals`.
+        rivals: The modes of basins that share the driven process with this one.
+        spent: Whether it can grow no further.
+    """
+
+    def __init__(self, terrain: Terrain, k: float, peak: Peak) -> None:
+        self.terrain, self.reader, self.k, self.peak = terrain, terrain.reader, k, peak
+        self.rivals = np.zeros((0, self.reader.size))
+        self.stages: list[_Stage] = []
+        self.spent, self._boldness, self._rounds = False, 1.0, 0
+        radius = np.abs(terrain.steps).max() * _FIRST_STATES ** (1 / terrain.species) / 2
+
+        def admits(x: np.ndarray) -> np.ndarray:
+            return np.abs((x - peak.state) / terrain.unit).max(axis=1, initial=0) <= radius
+
+        listing = spread(self.reader, peak.state[None], POLICY.few_states, admits)[0]
+        self.reader.require_valid(listing)
+        labels = listing.classes()
+        listing = listing.only(labels == np.bincount(labels).argmax())
+        potential, level = (
+            (listing.states - peak.state) @ peak.slope,
+            max(peak.rate, k * listing.f[0] - 30),
+        )
+        self.listing, blank = listing, np.full(3, np.inf)
+        self.pair = Eigenpair(potential, np.zeros_like(potential), np.full(3, level), blank, 0.0)
+        self._solve(listing, self.pair, POLICY.cold)
+
+    @property
+    def mode(self) -> np.ndarray:
+        return self.listing.states[self.pair.log_law.argmax()]
+
+    @property
+    def is_cold(self) -> bool:
+        return len(self.stages) > 1 and self.depth >= POLICY.cold
+
+    def find(self, states: np.ndarray) -> np.ndarray:
+        return positions(self.reader.keys(self.listing.states), self.reader.keys(states))
+
+    def holds(self, state: np.ndarray) -> bool:
+        """Whether the state is among those that the driven process often visits."""
+        index, log_law = self.find(state[None])[0], self.pair.log_law
+        return bool(index >= 0 and log_law[index] > log_law.max() - POLICY.cold)
+
+    def share_with(self, rivals: np.ndarray) -> None:
+        self.rivals, self.stages, self._rounds = np.vstack([self.mode, rivals]), [], 0
+        self._solve(self.listing, self.pair, self.depth)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Of λ, a and λ''. Truncation's fall with the flux, so earlier stages give their size."""
+        errors = np.abs(self.pair.values) + np.array([0.0, self.pair.a_spread, 0.0])
+        errors = errors * np.exp(-self.depth)
+        errors[0] = np.exp(self._log_leak)
+        for stage in self.stages[-3:-1]:
+            fall = np.exp(min(stage.depth - self.depth + np.log(POLICY.safety), 1.0))
+            errors = np.maximum(errors, fall * np.abs(self.pair.values - stage.values))
+        return np.maximum(errors, np.exp(-POLICY.deepest)) + self.pair.errors
+
+    def _solve(self, listing: Listing, guess: Eigenpair, aim: float) -> None:
+        timed, cheap, pair = self.reader.rule.timed, factorises_cheaply(listing), None
+        if not len(self.rivals):  # between rivals, only elimination keeps the rare crossings
+            tolerance = max(1e-2 * np.exp(-0.75 * aim), 1e-14)
+            pair = solve_balanced(listing, timed, self.k, guess, cheap, tolerance)
+        if (pair is None or not pair.is_sound) and (cheap or len(listing.f) < POLICY.few_states):
+            pair = solve_whole(listing, timed, self.k, guess.potential, cheap)
+        if pair is None or not np.isfinite(pair.values).all():
+            self.spent = True
+            if not self.stages:
+                self.depth, self._log_leak = 0.0, np.inf
+            return
+        pair = pair._replace(log_law=np.maximum(pair.log_law, -2 * POLICY.deepest))
+        self.listing, self.pair = listing, pair
+        # The driven process leaves a state at its rate of escape plus λ − k f.
+        escape = listing.weights.sum(axis=1)
+        driven = escape + (pair.values[0] - self.k * listing.f) * timed
+        self._log_flux = pair.log_law + np.log(np.maximum(driven, 1e-6 * escape))
+        self._rim = listing.leaving.any(axis=1)
+        self._log_leak = max(special.logsumexp(self._log_flux[self._rim]), -2 * POLICY.deepest)
+        self.depth = min(self._log_traffic() - self._log_leak, POLICY.deepest)
+        self.stages.append(_Stage(pair.values, self.depth))
+        self.spent |= self.depth >= POLICY.deepest
+
+    def _log_traffic(self) -> float:
+        """All the flux, or that at the narrowest point of the widest path between the rivals."""
+        if not len(self.rivals):
+            return float(special.logsumexp(self._log_flux))
+        ends = self.find(self.rivals)
+        if ends.min() < 0:
+            return self._log_leak
+        graph, top = self.listing.graph().tocoo(), self._log_flux.max() + 1
+        narrowness = top - np.minimum(self._log_flux[graph.row], self._log_flux[graph.col])
+        tree = csgraph.minimum_spanning_tree(
+            sparse.csr_array((narrowness, graph.coords), graph.shape)
+        )
+        parents = csgraph.breadth_first_order(tree, ends[0], directed=False)[1]
+        least = self._log_flux[ends[0]]
+        for state in ends:
+            while state >= 0:
+                least, state = min(least, self._log_flux[state]), parents[state]
+        return float(least)
+
+    def deepen(self, by: float) -> None:
+        """One stage, which aims to cut the flux through the rim by a factor exp(`by`)."""
+        states, flux, top = self.listing.states, self._log_flux, self._log_flux.max()
+        by = min(by, max(special.logsumexp(flux) - self._log_leak, 1.5 * POLICY.cold))
+        floor = self._log_leak - by - np.log(self._rim.sum())
+        # Shed what the region has left behind; but a narrow pass between rivals must stay.
+        kept = flux > floor - (4 * POLICY.cold if len(flux) > 20 * _FIRST_STATES else np.inf)
+        kept |= bool(len(self.rivals))
+        hot = self._rim & (flux > floor)
+        scaled = states[kept] / self.terrain.unit
+        covariance = np.atleast_2d(np.cov(scaled.T, bias=True)) + np.eye(self.reader.size)
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T / self.terrain.unit[:, None]
+        centres = np.vstack([self.mode, self.rivals]) @ whiten
+        distance = spatial.distance.cdist(states[hot] @ whiten, centres).min(axis=1)
+        # The depth grows as the distance to a power between 1 and 2.
+        stretch = np.minimum(((top - floor) / np.maximum(top - flux[hot], 1)) ** 0.65, 2.0)
+        step = np.linalg.norm(self.terrain.steps * self.terrain.unit @ whiten, axis=1)
+        radius = self._boldness * np.maximum(distance * (stretch - 1), 1.01 * np.median(step))
+        tree = spatial.KDTree(states[hot] @ whiten, leafsize=32, compact_nodes=False)
+
+        def admits(x: np.ndarray) -> np.ndarray:
+            gap, nearest = tree.query(x @ whiten, eps=0.25)
+            return gap <= radius[nearest]
+
+        exits = self.reader.read(states[hot]).following[self.listing.leaving[hot]]
+        starts = np.concatenate([states[kept], exits])
+        if len(np.unique(self.reader.keys(starts))) > self.reader.capacity:
+            self.spent = True
+            return
+        listing, complete = spread(self.reader, starts, self.reader.capacity, admits)
+        self.reader.require_valid(listing)
+        labels, before = listing.classes(), self.find(listing.states)
+        inside = labels == labels[np.where(before >= 0, flux[before], -np.inf).argmax()]
+        listing, before = listing.only(inside), before[inside]
+        self._rounds += 1
+        self.spent = not complete or self._rounds >= POLICY.most_stages
+        if before.min() >= 0:  # none of the new states leads back yet
+            self._boldness *= 2
+            return
+        guess = self._extend(listing, before, kept, whiten)
+        self._solve(listing, guess, self.depth + by)
+
+    def _extend(
+        self, listing: Listing, before: np.ndarray, kept: np.ndarray, whiten: np.ndarray
+    ) -> Eigenpair:
+        """A guess on new states: the nearest old one's, and the change in a quadratic fit."""
+        old, new = (self.listing.states[kept] - self.mode) @ whiten, before < 0
+        points = (listing.states[new] - self.mode) @ whiten
+        known = np.c_[self.pair.potential - self.pair.log_law / 2, self.pair.log_law]
+        some = slice(None, None, 1 + len(old) // 4000)
+        fit = np.linalg.lstsq(_quadratic(old[some]), known[kept][some], rcond=1e-8)[0]
+        nearest = spatial.KDTree(old, compact_nodes=False).query(points, eps=0.25)[1]
+        change = (_quadratic(points) - _quadratic(old[nearest])) @ fit
+        change[:, 1] = np.minimum(change[:, 1], 0.0)
+        guess = known[before]
+        guess[new] = known[kept][nearest] + change
+        guess[:, 1] = np.maximum(guess[:, 1], -POLICY.deepest)
+        return self.pair._replace(potential=guess @ [1.0, 0.5], log_law=guess[:, 1])
+
+
+def _quadratic(x: np.ndarray) -> np.ndarray:
+    rows, columns = np.triu_indices(x.shape[1] + 1)
+    x = np.c_[np.ones(len(x)), x]
+    return x[:, rows] * x[:, columns]
