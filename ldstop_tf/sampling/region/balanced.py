@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 from scipy.sparse import linalg
 
 from ldstop_tf.sampling.region.listing import Listing
@@ -15,7 +16,7 @@ from ldstop_tf.sampling.region.whole import EPS, Eigenpair
 
 Solve = Callable[[np.ndarray, bool, float], np.ndarray]  # source, transposed, tolerance
 
-_MOST_SHIFTS, _MOST_SOLVES, _MOST_ITERATIONS, _SWEEPS = 24, 16, 1500, 8
+_MOST_SHIFTS, _MOST_SOLVES, _MOST_ITERATIONS, _MOST_BLOCKS, _SWEEPS = 24, 16, 300, 2500, 12
 _LEAST_SHIFT = 1e-13  # of the rates; a factorisation cannot see a smaller one
 _TINY = 1e-300
 
@@ -49,7 +50,8 @@ def solve_balanced(
     """None if it does not converge. `tolerance` is for the residual of Krylov's method."""
     tilted = _Tilted(listing, timed, k, guess.values[0])
     potential, log_law, margin = guess.potential, guess.log_law, 1.0
-    for _ in range(_MOST_SHIFTS):
+    blocks = np.zeros(0, int) if cheap else _blocks(listing.states)
+    for attempt in range(_MOST_SHIFTS if cheap else _MOST_SHIFTS // 2):
         half = np.maximum(log_law - log_law.max(), np.log(_TINY)) / 2
         gauge, right = potential - half, np.exp(half) / np.linalg.norm(np.exp(half))
         entries = tilted.base * np.exp(tilted.factors(gauge))
@@ -74,23 +76,25 @@ def solve_balanced(
             margin = max(margin / 8, 1.0)
             converged &= shift - _quotient(matrix, right, left)[0] < 1e-4 * scale
         else:
-            solve, converged = _krylov(shifted), residual <= tolerance * scale
-            if not converged:
-                aim = float(np.clip(0.3 * tolerance * scale / residual, 1e-4, 0.1))
+            enough = max(tolerance, 1e-14 * scale)
+            solve = _krylov(shifted, right, blocks, 1e-5 * scale)
+            converged = residual <= enough
+            if not converged and attempt:
+                aim = float(min(max(0.3 * enough / residual, 30 * residual / scale, 1e-5), 0.05))
                 right = np.abs(right + solve(matrix @ right - value * right, False, aim))
                 left = np.abs(left + solve(left @ matrix - value * left, True, aim))
-                # Positive sweeps smooth the noise that the smallest entries are lost in.
-                holding = np.maximum(shift - tilted.diagonal, EPS * scale)
-                weight = holding + jumps @ np.ones(tilted.size)
-                for _ in range(_SWEEPS * (residual > 1e4 * tolerance * scale)):
-                    right += (jumps @ right - holding * right) / weight
-                    left += (left @ jumps - holding * left) / weight
+            if not converged and (residual > 1e4 * enough or not attempt):
+                # Positive sweeps smooth a rough guess, and the noise in the smallest entries.
+                holding, left = np.maximum(value - tilted.diagonal, EPS * scale), left.copy()
+                for _ in range(_SWEEPS):
+                    right += 0.7 * (jumps @ right / holding - right)
+                    left += 0.7 * (left @ jumps / holding - left)
         log_right, log_left = np.log(np.maximum([right, left], _TINY))
         potential, log_law = gauge + log_right, log_right + log_left
         if converged and left @ right > 0.5 * np.linalg.norm(left) * np.linalg.norm(right):
             left = left / (left @ right)
             value, residual = _quotient(matrix, right, left)
-            sizes = residual + 4 * EPS * scale, shift - value
+            sizes = residual + 4 * EPS * scale, scale, shift - value
             return _measure(tilted, timed, entries, potential, right, left, solve, *sizes)
     return None
 
@@ -129,15 +133,40 @@ def _factorised(shifted: sparse.csr_array) -> Solve:
     return lambda source, transposed, tolerance: factors.solve(source, "T" if transposed else "N")
 
 
-def _krylov(shifted: sparse.csr_array) -> Solve:
-    roots = np.abs(shifted.diagonal()) ** -0.5
-    scaled = sparse.csr_array(sparse.diags_array(roots) @ shifted @ sparse.diags_array(roots))
+def _blocks(states: np.ndarray) -> np.ndarray:
+    """Labels that group neighbouring states into few enough blocks to factorise."""
+    ranks = np.array([np.unique(column, return_inverse=True)[1] for column in states.T]).T
+    codes, side = np.random.RandomState(0).randint(2**40, size=states.shape[1], dtype=np.int64), 2
+    while (labels := np.unique(ranks // side @ codes, return_inverse=True)[1]).max() > _MOST_BLOCKS:
+        side += 1 + side // 4
+    return labels
+
+
+def _krylov(shifted: sparse.csr_array, null: np.ndarray, blocks: np.ndarray, guard: float) -> Solve:
+    """Slow modes are solved for on the blocks, where `guard` keeps the shift above λ.
+
+    A term of rank one lifts the eigenvalue of `null` away from zero.
+    """
+    diagonal, size = np.abs(shifted.diagonal()), len(null)
+    shape = null / np.sqrt(np.bincount(blocks, null**2))[blocks]
+    spread = sparse.csr_array((shape, blocks, np.arange(size + 1)))
+    coarse = spread.T @ shifted @ spread
+    coarse_solve = _factorised(coarse + guard * sparse.eye_array(coarse.shape[0]))
 
     def solve(source: np.ndarray, transposed: bool, tolerance: float) -> np.ndarray:
-        unit = np.linalg.norm(roots * source) or 1.0
-        matrix, source = scaled.T if transposed else scaled, roots * source / unit
-        answer, _ = linalg.bicgstab(matrix, source, rtol=tolerance, maxiter=_MOST_ITERATIONS)
-        return unit * roots * answer
+        matrix, unit = shifted.T if transposed else shifted, np.linalg.norm(source) or 1.0
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            return blas.daxpy(null, matrix @ x, a=guard * (null @ x))
+
+        def approximate(x: np.ndarray) -> np.ndarray:
+            return x / diagonal + spread @ coarse_solve(x @ spread, transposed, 0.0)
+
+        operator, inverse = (
+            linalg.LinearOperator(matrix.shape, f, dtype=float) for f in (apply, approximate)
+        )
+        options = {"rtol": tolerance, "maxiter": _MOST_ITERATIONS, "M": inverse}
+        return unit * linalg.bicgstab(operator, source / unit, **options)[0]
 
     return solve
 
@@ -151,6 +180,7 @@ def _measure(
     left: np.ndarray,
     solve: Solve,
     residual: float,
+    scale: float,
     offset: float,
 ) -> Eigenpair:
     """λ and its derivatives by perturbation theory. `offset` is how far `solve` is shifted."""
@@ -165,11 +195,16 @@ def _measure(
     flux = np.abs(left[tilted.sources] * slope.data * right[tilted.targets])
     gross = flux.sum() + law @ np.abs(tilted.in_state)
     pushed, pulled = pushed - a * right, pulled - a * left
-    rise, fall = (
-        solve(pushed, False, 1e-2 if k else 1e-10),
-        solve(pulled, True, 1e-2 if k else 1e-10),
-    )
-    rise, fall = rise - (left @ rise) * right, fall - (right @ fall) * left
+    # At k = 0 these give λ'', and must be freed of the shift. Elsewhere only their size matters.
+    rise, fall, change = np.zeros_like(right), np.zeros_like(left), np.inf
+    for _ in range(1 if k else _MOST_SOLVES):
+        before, tolerance = rise, 0.05 if k else float(np.clip(300 * residual / scale, 1e-10, 1e-2))
+        rise = solve(pushed + offset * rise, False, tolerance)
+        fall = solve(pulled + offset * fall, True, tolerance)
+        rise, fall = rise - (left @ rise) * right, fall - (right @ fall) * left
+        change = float(np.linalg.norm(rise - before))
+        if abs(offset) * change <= tolerance * np.linalg.norm(pushed):
+            break
     direct = flux @ np.abs(tilted.gain) - (0.0 if timed else a**2)
     lever = np.linalg.norm(rise) + np.linalg.norm(fall)
     spread = np.linalg.norm(pushed) + np.linalg.norm(pulled)
@@ -178,8 +213,8 @@ def _measure(
         16 * EPS * rounding + min(residual, 100 * residual**2 * slowness),
         2 * residual * lever + 64 * EPS * gross,
         abs(pulled @ rise - pushed @ fall)
-        + (offset + 10 * residual) * lever**2
-        + 1e-10 * (spread * lever + flux @ np.abs(tilted.gain)),
+        + (4 * abs(offset) * change + 10 * residual * lever) * lever
+        + tolerance * (spread * lever + flux @ np.abs(tilted.gain)),
     ]
     scgf = value if timed else tilted.level + np.log1p(value)
     values = np.array([scgf, a, direct + pulled @ rise + pushed @ fall])

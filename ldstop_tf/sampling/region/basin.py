@@ -1,5 +1,6 @@
 """A region that grows, stage by stage, where the driven process touches its rim."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +26,8 @@ class Basin:
     """Paths that leave the region end, so its λ is a lower bound that rises as it grows.
 
     Attributes:
-        depth: Minus the logarithm of the flux through the rim, as a share of the flux that
-            matters: all of it, or what passes between `rivals`.
+        depth: Minus the logarithm of the flux through the rim, over the rate at which the driven
+            process mixes: within the region, or between `rivals`.
         rivals: The modes of basins that share the driven process with this one.
         spent: Whether it can grow no further.
     """
@@ -45,11 +46,9 @@ class Basin:
         self.reader.require_valid(listing)
         labels = listing.classes()
         listing = listing.only(labels == np.bincount(labels).argmax())
-        potential, level = (
-            (listing.states - peak.state) @ peak.slope,
-            max(peak.rate, k * listing.f[0] - 30),
-        )
-        self.listing, blank = listing, np.full(3, np.inf)
+        potential = (listing.states - peak.state) @ peak.slope
+        level = peak.rate if np.isfinite(peak.rate) else k * listing.f[0]
+        self.listing, self._log_mixing, blank = listing, -np.inf, np.full(3, np.inf)
         self.pair = Eigenpair(potential, np.zeros_like(potential), np.full(3, level), blank, 0.0)
         self._solve(listing, self.pair, POLICY.cold)
 
@@ -59,7 +58,11 @@ class Basin:
 
     @property
     def is_cold(self) -> bool:
-        return len(self.stages) > 1 and self.depth >= POLICY.cold
+        """A rim that ends paths is shunned, so one n steps wide has a depth of ln n for nothing."""
+        if len(self.stages) < 2:
+            return False
+        width = 0.0 if len(self.rivals) else special.logsumexp(self._log_flux) - self._log_mixing
+        return bool(self.depth >= POLICY.cold + max(width / 2 - 1, 0.0))
 
     def find(self, states: np.ndarray) -> np.ndarray:
         return positions(self.reader.keys(self.listing.states), self.reader.keys(states))
@@ -67,7 +70,7 @@ class Basin:
     def holds(self, state: np.ndarray) -> bool:
         """Whether the state is among those that the driven process often visits."""
         index, log_law = self.find(state[None])[0], self.pair.log_law
-        return bool(index >= 0 and log_law[index] > log_law.max() - POLICY.cold)
+        return bool(index >= 0 and log_law[index] > log_law.max() - POLICY.visited)
 
     def share_with(self, rivals: np.ndarray) -> None:
         self.rivals, self.stages, self._rounds = np.vstack([self.mode, rivals]), [], 0
@@ -87,10 +90,12 @@ class Basin:
     def _solve(self, listing: Listing, guess: Eigenpair, aim: float) -> None:
         timed, cheap, pair = self.reader.rule.timed, factorises_cheaply(listing), None
         if not len(self.rivals):  # between rivals, only elimination keeps the rare crossings
-            tolerance = max(1e-2 * np.exp(-0.75 * aim), 1e-14)
+            tolerance = 0.03 * np.exp(self._log_mixing - max(aim, POLICY.visited))
             pair = solve_balanced(listing, timed, self.k, guess, cheap, tolerance)
         if (pair is None or not pair.is_sound) and (cheap or len(listing.f) < POLICY.few_states):
-            pair = solve_whole(listing, timed, self.k, guess.potential, cheap)
+            # At k = 0 the rim ends paths only until rivals are known, whose weights it would skew.
+            k = self.k or (0.0 if len(self.rivals) else 1e-100)
+            pair = solve_whole(listing, timed, k, guess.potential, cheap)
         if pair is None or not np.isfinite(pair.values).all():
             self.spent = True
             if not self.stages:
@@ -98,20 +103,38 @@ class Basin:
             return
         pair = pair._replace(log_law=np.maximum(pair.log_law, -2 * POLICY.deepest))
         self.listing, self.pair = listing, pair
-        # The driven process leaves a state at its rate of escape plus λ − k f.
-        escape = listing.weights.sum(axis=1)
-        driven = escape + (pair.values[0] - self.k * listing.f) * timed
-        self._log_flux = pair.log_law + np.log(np.maximum(driven, 1e-6 * escape))
-        self._rim = listing.leaving.any(axis=1)
+        rates = self._driven_rates()
+        lost = (listing.weights * listing.leaving).sum(axis=1)
+        self._log_flux = pair.log_law + np.log(rates.sum(axis=1) + lost)
+        self._rim = lost > 0
         self._log_leak = max(special.logsumexp(self._log_flux[self._rim]), -2 * POLICY.deepest)
-        self.depth = min(self._log_traffic() - self._log_leak, POLICY.deepest)
+        self._log_mixing = self._log_crossing() if len(self.rivals) else self._log_relaxation(rates)
+        self.depth = min(self._log_mixing - self._log_leak, POLICY.deepest)
         self.stages.append(_Stage(pair.values, self.depth))
         self.spent |= self.depth >= POLICY.deepest
 
-    def _log_traffic(self) -> float:
-        """All the flux, or that at the narrowest point of the widest path between the rivals."""
-        if not len(self.rivals):
-            return float(special.logsumexp(self._log_flux))
+    def _driven_rates(self) -> np.ndarray:
+        listing, potential = self.listing, self.pair.potential
+        logs = self.k * listing.g + potential[listing.targets] - potential[:, None]
+        if not self.reader.rule.timed:
+            logs += self.k * listing.f[listing.targets] - self.pair.values[0]
+        moving = (listing.targets >= 0) & (listing.targets != np.arange(len(logs))[:, None])
+        return listing.weights * moving * np.exp(np.minimum(logs, POLICY.deepest))
+
+    def _log_relaxation(self, rates: np.ndarray) -> float:
+        """The rate at which the driven process diffuses across its own width, where slowest."""
+        law = np.exp(self.pair.log_law)
+        x = (self.listing.states - self.mode) / self.terrain.unit
+        centred, diffusion = x - law @ x, np.zeros((x.shape[1],) * 2)
+        for targets, rate in zip(self.listing.targets.T, rates.T, strict=True):
+            step = x[targets] - x
+            diffusion += (step.T * (law * rate)) @ step / 2
+        covariance = (centred.T * law) @ centred
+        slowest = np.linalg.eigvals(np.linalg.pinv(diffusion, 1e-13) @ covariance).real.max()
+        return float(-np.log(slowest)) if slowest > 0 else min(self._log_leak, 0.0)
+
+    def _log_crossing(self) -> float:
+        """The flux at the narrowest point of the widest path between the rivals."""
         ends = self.find(self.rivals)
         if ends.min() < 0:
             return self._log_leak
@@ -130,10 +153,10 @@ class Basin:
     def deepen(self, by: float) -> None:
         """One stage, which aims to cut the flux through the rim by a factor exp(`by`)."""
         states, flux, top = self.listing.states, self._log_flux, self._log_flux.max()
-        by = min(by, max(special.logsumexp(flux) - self._log_leak, 1.5 * POLICY.cold))
+        by = min(by, max(special.logsumexp(flux) - self._log_leak, 2 * POLICY.visited))
         floor = self._log_leak - by - np.log(self._rim.sum())
         # Shed what the region has left behind; but a narrow pass between rivals must stay.
-        kept = flux > floor - (4 * POLICY.cold if len(flux) > 20 * _FIRST_STATES else np.inf)
+        kept = flux > floor - (4 * POLICY.visited if len(flux) > 20 * _FIRST_STATES else np.inf)
         kept |= bool(len(self.rivals))
         hot = self._rim & (flux > floor)
         scaled = states[kept] / self.terrain.unit
@@ -142,15 +165,11 @@ class Basin:
         centres = np.vstack([self.mode, self.rivals]) @ whiten
         distance = spatial.distance.cdist(states[hot] @ whiten, centres).min(axis=1)
         # The depth grows as the distance to a power between 1 and 2.
-        stretch = np.minimum(((top - floor) / np.maximum(top - flux[hot], 1)) ** 0.65, 2.0)
+        stretch = np.minimum(((top - floor) / np.maximum(top - flux[hot], 1)) ** 0.6, 2.0)
         step = np.linalg.norm(self.terrain.steps * self.terrain.unit @ whiten, axis=1)
-        radius = self._boldness * np.maximum(distance * (stretch - 1), 1.01 * np.median(step))
-        tree = spatial.KDTree(states[hot] @ whiten, leafsize=32, compact_nodes=False)
-
-        def admits(x: np.ndarray) -> np.ndarray:
-            gap, nearest = tree.query(x @ whiten, eps=0.25)
-            return gap <= radius[nearest]
-
+        radius = distance * np.minimum(self._boldness * (stretch - 1), 1.0)
+        radius = np.maximum(radius, self._boldness * 1.01 * np.median(step))
+        admits = _within_balls(states[hot] @ whiten, radius, whiten)
         exits = self.reader.read(states[hot]).following[self.listing.leaving[hot]]
         starts = np.concatenate([states[kept], exits])
         if len(np.unique(self.reader.keys(starts))) > self.reader.capacity:
@@ -167,7 +186,10 @@ class Basin:
             self._boldness *= 2
             return
         guess = self._extend(listing, before, kept, whiten)
-        self._solve(listing, guess, self.depth + by)
+        depth = self.depth
+        self._solve(listing, guess, depth + by)
+        slow = not len(self.rivals) and depth > POLICY.cold and self.depth < depth + by / 4
+        self._boldness = 2 * self._boldness if slow else 1.0
 
     def _extend(
         self, listing: Listing, before: np.ndarray, kept: np.ndarray, whiten: np.ndarray
@@ -185,6 +207,17 @@ class Basin:
         guess[new] = known[kept][nearest] + change
         guess[:, 1] = np.maximum(guess[:, 1], -POLICY.deepest)
         return self.pair._replace(potential=guess @ [1.0, 0.5], log_law=guess[:, 1])
+
+
+def _within_balls(
+    centres: np.ndarray, radii: np.ndarray, whiten: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Whether states lie in a union of balls, which an extra coordinate makes a nearest search."""
+    order, size = np.argsort(-radii, kind="stable"), 2 ** np.floor(np.log2(radii))[:, None]
+    cells = np.c_[size, np.round(centres / size)][order]  # one ball stands for its like neighbours
+    some, most = order[np.unique(cells, axis=0, return_index=True)[1]], radii.max()
+    tree = spatial.KDTree(np.c_[centres, np.sqrt(most**2 - radii**2)][some])
+    return lambda x: tree.query(np.c_[x @ whiten, np.zeros(len(x))], 1, 0, 2, most)[0] < np.inf
 
 
 def _quadratic(x: np.ndarray) -> np.ndarray:

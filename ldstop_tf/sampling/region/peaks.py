@@ -20,10 +20,11 @@ class Peak(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """`beyond` is the best rate found where states are too far out to list."""
+    """The best rates found `beyond` the states that can be listed, and near the horizon."""
 
     peaks: list[Peak]
     beyond: float
+    farthest: float
     infinite: bool
 
 
@@ -31,19 +32,22 @@ def survey(terrain: Terrain, k: float) -> Outlook:
     far = terrain.far
     rates = _running(terrain, k, far).rate
     if _rises_for_ever(terrain, k, far[rates > 0]):
-        return Outlook([], np.inf, True)
+        return Outlook([], np.inf, np.inf, True)
     order = np.argsort(np.abs(terrain.near).max(axis=1), kind="stable")
     starts = terrain.near[order[:: 1 + len(order) // POLICY.scouts]]
     best_far = far[np.argsort(-rates, kind="stable")[: min((rates > 0).sum(), 4)]]
     states, held, lost = _climb(terrain, k, np.concatenate([starts, best_far]))
     if _rises_for_ever(terrain, k, states):
-        return Outlook([], np.inf, True)
+        return Outlook([], np.inf, np.inf, True)
     beyond = np.append(rates, _running(terrain, k, states[lost]).rate).max(initial=-np.inf)
+    # On a face the best slope is infinite, and no guide to V.
+    slopes = held.slope * (np.abs(held.slope).max(axis=1, keepdims=True, initial=0) < 12)
     peaks = [
-        Peak(states[i] * terrain.unit, held.rate[i], held.slope[i] / terrain.unit)
+        Peak(states[i] * terrain.unit, held.rate[i], slopes[i] / terrain.unit)
         for i in np.flatnonzero(~lost)
     ]
-    return Outlook(peaks, float(beyond), False)
+    farthest = rates[np.abs(far).max(axis=1) > POLICY.horizon / POLICY.near].max(initial=-np.inf)
+    return Outlook(peaks, float(beyond), float(farthest), False)
 
 
 def _running(terrain: Terrain, k: float, states: np.ndarray) -> Held:
@@ -99,7 +103,7 @@ def _climb(terrain: Terrain, k: float, x: np.ndarray) -> tuple[np.ndarray, Held,
         tried = terrain.look(_proposals(terrain, site.at(parents), trail[parents], random))
         found = hold(tried, terrain.steps, timed, k, held.slope[parents], 0.0)
         # On a plateau they drift to the origin, and so meet.
-        closer = np.abs(tried.states).sum(axis=1) < np.abs(site.states[parents]).sum(axis=1)
+        closer = np.abs(tried.states).sum(axis=1) < 0.9 * np.abs(site.states[parents]).sum(axis=1)
         with np.errstate(invalid="ignore"):
             margin = found.noise + held.noise[parents]
             gain = np.nan_to_num(found.rate - held.rate[parents], nan=0.0)
@@ -134,6 +138,14 @@ def _proposals(
     open_ = (ahead.regular >= needed).all(axis=1) & (ahead.weights >= 0).all(axis=1)
     start = Site(*(np.concatenate(pair) for pair in zip(site, ahead, strict=True)))
     start = start.at(np.arange(count) + count * open_)
+    landed = _modest_leap(terrain, start, random)
+    # On a face, it may take two moves to reach states where the moves can balance.
+    again = _modest_leap(terrain, terrain.look(landed), random)
+    return np.where(random.uniform(size=(count, 1)) < 0.5, landed, again)
+
+
+def _modest_leap(terrain: Terrain, start: Site, random: np.random.RandomState) -> np.ndarray:
+    scale, count = np.abs(start.states) + 4, len(start.f)
     moves = (start.regular * random.uniform(size=start.regular.shape)).argmax(axis=1)
     with np.errstate(divide="ignore"):
         longest = np.minimum((0.4 * scale / np.abs(terrain.steps[moves])).min(axis=1), 1e30)

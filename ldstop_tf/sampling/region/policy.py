@@ -20,7 +20,8 @@ class Policy:
     scouts: int = 192
     most_basins: int = 24
     most_stages: int = 48
-    cold: float = 6.0  # a rim this deep encloses its basin
+    cold: float = 3.0  # a rim this deep encloses its basin
+    visited: float = 6.0  # a state no deeper than this belongs to the basin
     deepest: float = 500.0
     safety: float = 10.0  # on errors extrapolated from one stage to the next
     loosest: float = 1e-3  # a relative error beyond which an error is not vouched for

@@ -84,11 +84,12 @@ class RegionSolver:
             doubts = np.array([_doubt(best, other) for other in basins[1:]])
             errors, wanted = best.errors, _wanted(k, best.pair, allowance)
             excess = np.max((errors - best.pair.errors) / np.maximum(wanted, best.pair.errors))
-            tight = best.is_cold and excess <= 1 and not _may_run_off(best, outlook)
+            unsure = best.depth < 10 * POLICY.visited and _may_run_off(best, outlook)
+            tight = best.is_cold and excess <= 1 and not unsure
             if not (tight or best.spent):
                 if best.is_cold:
                     yield self._report(Outcome.REFINING, best, errors)
-                best.deepen(max(np.log(excess) + 1, 4.0) if best.is_cold and excess > 1 else np.inf)
+                best.deepen(max(np.log(excess) + 2, 4.0) if best.is_cold and excess > 1 else np.inf)
                 continue
             rivals = [
                 b for b, d in zip(basins[1:], doubts, strict=True) if d > max(wanted[1], errors[1])
@@ -155,10 +156,12 @@ def _doubt(best: Basin, other: Basin) -> float:
 def _may_run_off(basin: Basin, outlook: Outlook) -> bool:
     """Where far states cost no more than near ones, λ holds only if the last state stays near."""
     rates = basin.listing.weights.sum(axis=1).max()
-    if outlook.beyond < basin.pair.values[0] - POLICY.near * rates:
+    if outlook.farthest < basin.pair.values[0] - POLICY.near * rates:
         return False
     last = basin.pair.log_law - basin.pair.potential
-    return last[basin.listing.leaving.any(axis=1)].max(initial=-np.inf) > last.max() - POLICY.cold
+    return (
+        last[basin.listing.leaving.any(axis=1)].max(initial=-np.inf) > last.max() - POLICY.visited
+    )
 
 
 def _wanted(k: float, pair: Eigenpair, allowance: Allowance) -> np.ndarray:
