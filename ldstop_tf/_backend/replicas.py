@@ -3,7 +3,8 @@
 import hashlib
 import json
 import secrets
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import tensorflow as tf
@@ -48,3 +49,12 @@ def _from_each_replica(strategy: tf.distribute.Strategy, numbers: list[int]) -> 
 
     # In a graph, because after a few eager gathers TensorFlow warns of retracing.
     return traced(lambda: strategy.gather(strategy.run(own), 0))().numpy()
+
+
+def shared_time(strategy: tf.distribute.Strategy | None) -> Callable[[], float]:
+    """A clock that reads the same on every worker, so that all of them stop together."""
+    if strategy is None:
+        return time.monotonic
+    own = tf.autograph.experimental.do_not_convert(tf.identity)
+    gather = traced(lambda now: strategy.gather(strategy.run(own, (now,)), 0))
+    return lambda: float(gather(tf.constant([time.monotonic()], tf.float64))[0])

@@ -21,8 +21,9 @@ from ldstop_tf.errors import (
     warn_at_caller,
 )
 from ldstop_tf.inputs import options
+from ldstop_tf.results.merging import DETAILS
 
-_KIND, _VERSION = "checkpoint", 1
+_KIND, _VERSION = "checkpoint", 2
 _FILE = re.compile(r"checkpoint-(\d+)\.ldstop")
 _SETTINGS = (
     *("gradient", "optimizer", "epochs", "trajectories", "horizon", "average_last"),
@@ -35,6 +36,7 @@ class Checkpoint(Callback):
 
     A longer or finer grid of k keeps the stored points, and starts each new one from the nearest.
     A directory that holds another problem, or other settings, is refused and left as it is.
+    `refine` saves each finished k, in a folder of its own inside the directory.
 
     Args:
         directory: Where to keep the two newest checkpoints. Each is written atomically.
@@ -49,12 +51,13 @@ class Checkpoint(Callback):
         self, directory: PathLike, seconds: float = 60.0, start_from: PathLike | None = None
     ) -> None:
         super().__init__()
-        self.directory = Path(directory).expanduser()
+        self._root = self.directory = Path(directory).expanduser()
         self.seconds = options.positive("seconds", seconds, or_zero=True)
         self.start_from = None if start_from is None else Path(start_from).expanduser()
 
     def on_sweep_begin(self, logs: Logs | None = None) -> None:
-        trainer = self.trainer
+        trainer, refining = self.trainer, self.params.get("refining")
+        self.directory = self._root / f"refine-{refining}" if refining else self._root
         self._number = max(_files(self.directory), default=0)
         stored, self._good = _newest(self.directory)
         if stored is not None:
@@ -62,7 +65,7 @@ class Checkpoint(Callback):
             trainer.seed = self.params["seed"] = stored["identity"]["seed"]
             trainer.sweep.restore(stored["sweep"])
             trainer.publish()
-        if self.start_from is not None:
+        if self.start_from is not None and not refining:
             trainer.sweep.donors = self._donors(self.start_from)
         # The first epoch saves, so that a directory that cannot be written is found out early.
         self._saved_at = -math.inf
@@ -75,16 +78,31 @@ class Checkpoint(Callback):
         self._save()
 
     def _identity(self) -> dict[str, object]:
+        if self.params.get("refining"):
+            return {
+                **self.trainer.problem,
+                **self.params["refine"],
+                "optimizer": None,
+                "seed": self.trainer.seed,
+            }
         degree = self.params.get("degree")
         return {
             **self.trainer.problem,
             **{name: self.params[name] for name in _SETTINGS},
             "schedule": f"concurrent of degree {degree}" if degree else "sequential",
             "seed": self.trainer.seed,
+            "sampled": self.params["sampled"],
+            DETAILS: self.params[DETAILS],
         }
 
     def _require_same(self, stored: dict[str, Any]) -> None:
         own = json.loads(json.dumps(self._identity()))
+        stored = {"sampled": False, **stored}
+        details = own.pop(DETAILS, {})
+        if DETAILS in stored:  # version 0.1 kept none
+            for name, value in details.items():
+                own[name], stored[name] = own[name] + value, stored[name] + stored[DETAILS][name]
+        own.setdefault("sampled", False)
         if not self.trainer.seed_was_given:
             del own["seed"]
         if isinstance(own["optimizer"], dict) and isinstance(stored["optimizer"], dict):
@@ -120,7 +138,7 @@ class Checkpoint(Callback):
                 "same control and size of system, or leave `start_from` out."
             )
         points = from_tree(list[Point], stored["sweep"]["points"])
-        return [point for point in points if point.status == OK]
+        return [point for point in points if point.status == OK and not point.control]
 
     def _save(self) -> None:
         if not self.trainer.is_chief:

@@ -110,6 +110,8 @@ class Fingerprint(NamedTuple):
 
     process: str
     observable: str
+    process_detail: str = ""
+    observable_detail: str = ""
 
 
 class Checks:
@@ -133,6 +135,10 @@ class Checks:
     def doubted(self, simulator: "Simulator", point: Point) -> Point:
         """With a fault if the steps are not accurate under this point's weights."""
         return point
+
+    def step_error(self, simulator: "Simulator", point: Point) -> float:
+        """How far finite steps may move a stationary mean, in standard deviations."""
+        return 0.0
 
 
 class Search:

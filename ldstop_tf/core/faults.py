@@ -72,6 +72,21 @@ class Fault(enum.Enum):
         "its error.",
         "Use a smaller k, or give the law of f itself as a scalar, which is summed exactly.",
     )
+    BELOW_BOUND = (
+        "λ is at least {:.6g}, by another control or by staying in one state, so this estimate "
+        "belongs to the wrong phase.",
+        "Fit again with x0 in the other phase, or with more values of k between.",
+    )
+    IMPRECISE = (
+        "The error is too large a part of λ to be trusted.",
+        "Give more `seconds`, or call `trainer.refine(result)` with more `walkers`.",
+    )
+    RAN_AWAY = (
+        "The walkers ran away: λ may be infinite here, or the fit has failed.",
+        "Fit values of k nearer to 0, to see whether λ heads for an edge.",
+    )
+    OUT_OF_TIME = "The time ran out.", "Give more `seconds`; a checkpoint keeps the other points."
+    STOPPED = "A callback stopped the solver early.", "Fit again without it."
     INFINITE = "λ(k) is infinite past an edge between k = {:g} and k = {:g}.", ""
 
     def __init__(self, cause: str, remedy: str) -> None:

@@ -1,6 +1,7 @@
 """Everything known about one value of k."""
 
 import dataclasses
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from math import nan
 from typing import Any, Self
@@ -26,6 +27,9 @@ class Point:
     k: float
     status: str = OK
     reason: str = ""  # cause and remedy, where the status is not "ok"
+    further_reasons: list[str] = field(default_factory=list, kw_only=True)  # of later faults
+    method: str = field(default="", kw_only=True)  # how it was solved, in words
+    control: str = field(default="", kw_only=True)  # whose weights these are, if not the problem's
 
     scgf: float = nan
     scgf_err: float = nan
@@ -37,6 +41,7 @@ class Point:
     curvature_err: float = nan
 
     a_spread: float = nan  # standard deviation of the observable's local value
+    a_share: float = nan  # the part of that spread which the estimate of a is exposed to
     reach: float = nan  # how far in k these weights are a safe start
 
     local_variance: float = nan
@@ -44,7 +49,7 @@ class Point:
     scgf_lower: float = nan  # the bracket, where states can be listed
     scgf_upper: float = nan
 
-    bound: float = nan  # refined points: the variational estimate they started from
+    bound: float = nan  # the variational estimate, where `scgf` is that of the true λ
     bound_err: float = nan
     ess: float = nan  # refined points: effective walkers in one population
 
@@ -60,14 +65,30 @@ class Point:
         return dataclasses.replace(self, **changes)
 
     def doubted(self, fault: Fault | None, *details: object) -> Self:
-        """Marked unconverged, unless `fault` is None or it has a fault already."""
-        if fault is None or self.status != OK:
+        """With this fault too, unless it is None. The first fault stays the reason."""
+        if fault is None or fault in self.faults:
             return self
-        return self.replace(status=UNCONVERGED, reason=fault.reason(*details))
+        if self.status == OK:
+            return self.replace(status=UNCONVERGED, reason=fault.reason(*details))
+        return self.replace(further_reasons=[*self.further_reasons, fault.reason(*details)])
+
+    def cleared(self, answered: Collection[Fault]) -> Self:
+        """Without the faults that a measurement has answered."""
+        left = [reason for reason in self._reasons if Fault.of(reason) not in answered]
+        first, status = (left[0], self.status) if left else ("", OK)
+        return self.replace(status=status, reason=first, further_reasons=left[1:])
 
     @property
-    def fault(self) -> Fault | None:
-        return Fault.of(self.reason)
+    def _reasons(self) -> list[str]:
+        return [self.reason, *self.further_reasons] if self.reason else []
+
+    @property
+    def faults(self) -> list[Fault | None]:
+        return [Fault.of(reason) for reason in self._reasons]
+
+    def tangent_at(self, k: float) -> tuple[float, float]:
+        """The bound on λ(k) that this point gives, and its error."""
+        return self.scgf + (k - self.k) * self.a, self.scgf_err + abs(k - self.k) * self.a_err
 
     @property
     def is_usable(self) -> bool:

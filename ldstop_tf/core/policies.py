@@ -14,6 +14,8 @@ class Gaps:
     path_gradients: float = 0.25  # the estimate of the gap is rough on short paths
     concurrent: float = 1e-2  # the polynomial in k leaves a residual
     settled: float = 1e-3  # below it, a fit that was cut short will do
+    second_order: float = 0.01  # below it, the gap is its own error where populations cannot run
+    widening: float = 5e-3  # a wider control is tried
     past_edge: float = 0.02  # together with a large observable
     needs_paths: float = 5e-4  # snapshots then miss how fast Λ averages out
     needs_long_lag: float = 3e-4  # what the control misses may relax slowly
@@ -26,6 +28,9 @@ class Tolerances:
     newton: float = 3e-5  # of the rate
     path_gradients: float = 1e-3
     populations: float = 1.5e-4  # of λ
+    whole: float = 3e-4  # of λ, by sampling
+    summed: float = 1e-7
+    imprecise: float = 0.01  # a whole error above this share of λ or the rate is a fault
     rounding: float = 1e-13
 
 
@@ -41,6 +46,9 @@ class Mixing:
     trap_depth: float = 8.0  # in the log weight over one sample
     notable_potential: float = 0.2
     most_sweeps_unseen: int = 16
+    most_own_correlation: float = 0.2  # about a walker's own mean; that of a random walk is 0.45
+    hopeless_correlation: float = 0.95  # a mode so slow is left to selection
+    slow_correlation: float = 0.8  # the walkers then count as one
     basins_apart: float = 2.5  # standard deviations of the local observable
 
 
@@ -94,5 +102,25 @@ class Stepping:
     coarse: float = 0.6
 
 
+@dataclass(frozen=True)
+class Phases:
+    """How to look for another phase, and the share of the time left that each part may take."""
+
+    relaxing_samples: int = 4
+    homes_apart: float = 4.0  # in a walker's own standard deviations
+    most_homes: int = 2
+    most_gain: float = 3.0  # over its mean, what another basin may gain, in units of this one's
+    far: float = 2.5  # times the outermost k
+    climbs: int = 24  # rounds of the search for a state to sit still in
+    still_margin: float = 0.3  # of the rate: how near to λ such a state must come
+    errors_apart: float = 4.0
+    origin_share: float = 0.3
+    draft_share: float = 0.35
+    rivals_share: float = 0.45
+    widening_share: float = 0.4
+    measuring_share: float = 0.3
+
+
+PHASES = Phases()
 GAPS, TOLERANCES, MIXING = Gaps(), Tolerances(), Mixing()
 EFFORT, TRAINING, STEPPING = Effort(), Training(), Stepping()

@@ -13,6 +13,12 @@ class Settings:
     average_last: int | None = None
     atol: float | None = None
     rtol: float | None = None
+    seconds: float | None = None
+
+    @property
+    def follows_paper(self) -> bool:
+        """Whether any of the paper's settings is given."""
+        return bool(self.epochs or self.trajectories or self.horizon or self.average_last)
 
     @property
     def has_tolerance(self) -> bool:

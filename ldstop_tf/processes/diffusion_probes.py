@@ -57,6 +57,25 @@ class DiffusionChecks(Checks):
             coarse = self._stiffness(drift, point.walkers) >= STEPPING.coarse
         return point.doubted(Fault.COARSE_STEP, self.dt) if coarse else point
 
+    def step_error(self, simulator: Simulator, point: Point) -> float:
+        """Half of dt times the driven drift's slope along a step, plus the steps not taken."""
+        x, k = (
+            tf.constant(point.walkers[:256], self.fields.precision),
+            tf.constant(point.k, tf.float64),
+        )
+        noise = self.fields.noise(x)
+        kick = np.random.default_rng(0).normal(0, self.dt**0.5, (len(x), noise.shape[-1]))
+        with simulator.control.holding(tf.constant(point.weights)), np.errstate(all="ignore"):
+            here = simulator.views["drift"](k, x)
+            step = here * self.dt + calculus.to_state(noise, tf.constant(kick, x.dtype))
+            change = np.asarray(simulator.views["drift"](k, x + step) - here)
+            taken = np.isfinite(change + np.sum(self.fields.spread(x + step)[0], axis=2)).all(
+                axis=1
+            )
+            unit = np.std(point.walkers, axis=0) + 1e-300
+            slope = np.linalg.norm(change[taken] / unit) / np.linalg.norm(step[taken] / unit)
+        return float(np.nan_to_num(self.dt * slope / 2) + np.mean(~taken))
+
 
 class DiffusionSearch(Search):
     def __init__(self, fields: Fields) -> None:

@@ -10,6 +10,7 @@ from ldstop_tf.errors import InputError
 
 _STATUS_ORDER = (OK, UNCONVERGED, DIVERGED)
 _ROUNDING = 1e-12
+DETAILS = "fingerprints"  # in the settings: finer ones than `problem` has, which 0.1 lacked
 
 
 def best_point(points: Iterable[Point]) -> Point:
@@ -37,8 +38,15 @@ def distinct_points(points: Iterable[Point]) -> list[Point]:
     return [best_point(group) for group in groups]
 
 
-def check_same_problem(problems: Sequence[Mapping[str, object]]) -> None:
+def check_same_problem(
+    problems: Sequence[dict[str, object]], settings: Sequence[dict[str, Any]]
+) -> None:
     """Refuse fingerprints that differ, naming the entries that do."""
+    if all(DETAILS in each for each in settings):
+        problems = [
+            {name: (value, each[DETAILS].get(name)) for name, value in problem.items()}
+            for problem, each in zip(problems, settings, strict=True)
+        ]
     first = problems[0]
     for position, other in enumerate(problems[1:], start=2):
         differing = [

@@ -126,7 +126,7 @@ def _trace(simulator: Simulator) -> tf.Module:
     space, control, module = simulator.space, simulator.control, tf.Module()
     outer = tf.int32 if space.dtype == "int32" else tf.float64
     shared = [
-        tf.TensorSpec([len(control.get_flat())], tf.float64),
+        tf.TensorSpec([len(control.get_flat()) if control.parameters else None], tf.float64),
         tf.TensorSpec([], tf.float64),
         tf.TensorSpec([None, *space.shape], outer),
     ]

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ldstop_tf.results.driven import Driven
     from ldstop_tf.results.program import Program
 
-_KIND, _VERSION = "result", 1
+_KIND, _VERSION = "result", 2
 _COLUMNS = (
     *("k", "scgf", "scgf_err", "a", "a_err", "rate", "rate_err", "status"),
     *("scgf_lower", "scgf_upper", "local_variance", "gap", "bound", "bound_err", "ess"),
@@ -38,8 +38,10 @@ _FLOAT32_ROUNDING, _FLOAT64_ROUNDING = 2e-7, 1e-12
 class Result:
     """The SCGF λ(k) and the rate function I(a), as `fit` and `refine` return them.
 
-    The arrays are sorted by k. Errors are one standard error and purely statistical. A figure
-    that does not apply is NaN, as are the estimates of a diverged point.
+    The arrays are sorted by k. By default, and after `refine`, an error is the whole one, and the
+    truth lies within three of it. With a control, gradient or settings of your own, it is the
+    standard error of that control's bound. A figure that does not apply is NaN, as are the
+    estimates of a diverged point.
 
     Attributes:
         k: The values asked for.
@@ -48,18 +50,19 @@ class Result:
         rate, rate_err: I(a) = k a − λ(k).
         status: `"ok"`, `"unconverged"` or `"diverged"`.
         reasons: The cause and the remedy where the status is not `"ok"`, else `""`.
+        method: How each point was solved, in words.
         scgf_lower, scgf_upper: A bracket that holds the true λ(k), where states can be listed.
         local_variance: The variance of the local SCGF, which is zero for a perfect control.
-        gap: λ minus the control's bound: estimated by `fit`, measured by `refine`.
-        bound, bound_err: After `refine`, the variational estimate that it started from.
-        ess: After `refine`, the effective number of walkers in one population.
+        gap: λ minus the control's bound: estimated, or measured by populations.
+        bound, bound_err: The variational estimate, where `scgf` is that of the true λ.
+        ess: Where populations ran, the effective number of walkers in one population.
         history: `history[k][name]` is a log by epoch, such as `"loss"`, `"A"` or `"K"`.
         points: The record of each k.
         origin: The record of k = 0, which is measured even when it is not asked for.
         settings: How the run was made.
         problem: A fingerprint of the process, the observable and the control.
         states: The labels of the states, where they have any.
-        program: What `driven` needs to run the learned processes.
+        program, programs: What `driven` needs: for the problem's control, and for others by name.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class Result:
         problem: dict[str, Any] | None = None,
         states: Sequence[Hashable] | None = None,
         program: Program | None = None,
+        programs: Mapping[str, Program] | None = None,
     ) -> None:
         self.points = tuple(sorted(points, key=lambda point: point.k))
         for left, right in pairwise(self.points):
@@ -80,7 +84,7 @@ class Result:
         self.settings = dict(settings or {})
         self.problem = dict(problem or {})
         self.states = states
-        self.program = program
+        self.program, self.programs = program, dict(programs or {})
 
         def column(name: str, dtype: type = float) -> np.ndarray:
             return np.array([getattr(point, name) for point in self.points], dtype=dtype)
@@ -90,6 +94,7 @@ class Result:
         self.a, self.a_err = column("a"), column("a_err")
         self.rate, self.rate_err = column("rate"), column("rate_err")
         self.status, self.reasons = column("status", str), column("reason", str)
+        self.method = column("method", str)
         self.scgf_lower, self.scgf_upper = column("scgf_lower"), column("scgf_upper")
         self.local_variance, self.gap = column("local_variance"), column("gap")
         self.bound, self.bound_err, self.ess = column("bound"), column("bound_err"), column("ess")
@@ -127,14 +132,15 @@ class Result:
                 f"There is no driven process at k = {point.k:g}, which diverged. "
                 "Choose a k whose status is 'ok'."
             )
-        if self.program is None:
+        program = self.programs.get(point.control) if point.control else self.program
+        if program is None:
             raise InputError(
                 "This result holds the estimates but not the process, so it has no driven "
                 "processes. Call driven on the result that fit returns."
             )
         from ldstop_tf.results.driven import Driven
 
-        return Driven(self.program, point, self.states)
+        return Driven(program, point, self.states)
 
     def scgf_at(self, k: ArrayLike) -> np.ndarray:
         """λ at any `k` (a number or an array) between the fitted points.
@@ -257,6 +263,7 @@ class Result:
             "problem": self.problem,
             "states": storage.states_to_tree(self.states),
             "program": None if self.program is None else self.program.to_bytes(),
+            "programs": {name: program.to_bytes() for name, program in self.programs.items()},
         }
         write_archive(path, _KIND, _VERSION, tree)
 
@@ -272,15 +279,18 @@ class Result:
                 problem=tree["problem"],
                 states=storage.states_from_tree(tree["states"]),
             )
-            program = tree["program"]
+            stored = {"": tree["program"], **tree.get("programs", {})}
         except (KeyError, TypeError, ValueError) as error:
             raise FormatError(
                 f"'{path}' is not a complete result ({error!r}). Use another copy of the file."
             ) from error
-        if program is not None:
+        if any(stored.values()):
             from ldstop_tf.results.program import Program
 
-            result.program = Program.from_bytes(program)
+            result.programs = {
+                name: Program.from_bytes(data) for name, data in stored.items() if data
+            }
+            result.program = result.programs.pop("", None)
         return result
 
     def merge(self, *others: Result) -> Result:
@@ -295,7 +305,9 @@ class Result:
                 "merge takes results, one to an argument: Result.merge(left, right), or "
                 "Result.merge(*results) for a list. Read files with Result.load first."
             )
-        merging.check_same_problem([result.problem for result in results])
+        merging.check_same_problem(
+            [result.problem for result in results], [result.settings for result in results]
+        )
         points = merging.distinct_points(point for result in results for point in result.points)
         origins = [result.origin for result in results if result.origin]
         return Result(
@@ -307,4 +319,5 @@ class Result:
             problem=self.problem,
             states=next((r.states for r in results if r.states is not None), None),
             program=next((r.program for r in results if r.program is not None), None),
+            programs={name: each for r in results for name, each in r.programs.items()},
         )

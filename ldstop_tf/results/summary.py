@@ -27,7 +27,7 @@ def summary_table(points: Sequence[Point]) -> Table:
         "a": lambda p: _estimate(p.a, p.a_err),
         "rate": lambda p: _estimate(p.rate, p.rate_err),
     }
-    if any(math.isfinite(point.bound) or math.isfinite(point.ess) for point in points):
+    if any(math.isfinite(point.ess) for point in points):
         cells["bound"] = lambda p: _estimate(p.bound, p.bound_err)
         cells["gap"] = lambda p: rough(p.gap)
         cells["ess"] = lambda p: "" if math.isnan(p.ess) else f"{p.ess:.0f}"
@@ -43,7 +43,7 @@ def summary_table(points: Sequence[Point]) -> Table:
         for number, reason in enumerate(reasons, start=1)
     ]
     if any("(" in cell for column in columns.values() for cell in column):
-        notes.insert(0, "In brackets: one standard error in the last digits.")
+        notes.insert(0, "In brackets: the error in the last digits.")
     applicable = {name: column for name, column in columns.items() if any(column)}
     return Table(_title(points), applicable, ("status",), notes)
 

@@ -60,10 +60,16 @@ class _Reweighted(_Independent):
 class DrawnMean(SampledMean):
     """A step replaces a walker, so a horizon is only more draws, and all are made at once."""
 
+    name = "independent draws"
     step_cost, longest_interval, longest_lag = 30, 1, EFFORT.lag[0]  # each step is its own call
 
     def __init__(
-        self, dynamics: IIDDynamics, simulator: Simulator, runtime: Runtime, seed: int
+        self,
+        dynamics: IIDDynamics,
+        simulator: Simulator,
+        runtime: Runtime,
+        seed: int,
+        sums: bool = True,
     ) -> None:
         super().__init__(simulator, runtime, seed)
         self.dynamics, self.control = dynamics, density_of(simulator)

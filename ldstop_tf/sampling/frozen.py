@@ -8,7 +8,7 @@ from ldstop_tf._numerics import statistics
 from ldstop_tf._numerics.statistics import Estimate, ratio
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Aim, Tolerance
-from ldstop_tf.core.point import OK, Point
+from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import EFFORT, GAPS
 from ldstop_tf.sampling.walkers import SNAPSHOTS, Sample, Walkers
 
@@ -58,6 +58,9 @@ def measure(
     for retries in (2, 1, 0):
         if not _drifts(*halves):
             break
+        if walkers.clock.is_out:
+            steady = False
+            break
         steady &= retries > 0
         halves = [halves[1], route.run(wanted // 2)] if retries else halves
     sums = halves[0].plus(halves[1])
@@ -75,7 +78,7 @@ def measure(
     else:
         point = _extended(route, sums, wanted, most, tolerance, insist)
     point = point.replace(a_spread=np.sqrt(first.variance(first.a)))
-    return point if steady else point.replace(status=OK).doubted(Fault.NOT_MIXED)
+    return point if steady else point.doubted(Fault.NOT_MIXED)
 
 
 def _extended(
@@ -88,12 +91,16 @@ def _extended(
 ) -> Point:
     """Add rounds to `sums` until the error is within `tolerance`, up to `most` in all."""
     point = route.point(sums)
-    while rounds < most and point.scgf_err > tolerance(point) > 0:
+    clock, pace = route.walkers.clock, np.inf  # seconds a round
+    while rounds < most and point.scgf_err > tolerance(point) > 0 and (left := clock.left) > 0:
         needed = rounds * (point.scgf_err / tolerance(point)) ** 2
         if insist and needed > 8 * most:  # hopeless, and long
             break
         more = int(min(1.2 * needed + 1, 8 * rounds, most)) - rounds
+        if clock.is_limited:
+            more = int(np.clip(left / pace, 1, more))
         sums, rounds = sums.plus(route.run(more)), rounds + more
+        pace = (left - clock.left) / more
         point = route.point(sums)
     return point
 
@@ -248,4 +255,7 @@ class Snapshots:
             curvature_err=curvature.error,
             local_variance=variance,
             gap=self._spread(sums.scgf, time) / 2,
+            a_share=float(
+                np.fmin(typical.error / np.float64(ratio(sums.plain_a, time).error), 1.0)
+            ),
         )

@@ -39,6 +39,7 @@ class BracketedMean(SampledMean):
 class TableMean(BracketedMean):
     """For one value of V a state. Walkers are kept only as starts for the driven process."""
 
+    name = "sums over all states"
     _latest: tuple[Tilt, Averages] | None = None
 
     def warm_up(self) -> tuple[Point, list[list[float]]]:
@@ -79,6 +80,7 @@ class TableMean(BracketedMean):
             rate_err=0.0,
             curvature_err=0.0,
             a_spread=averages.a_spread,
+            a_share=response.doubt,
             local_variance=averages.variance,
             gap=max(limit - scgf, 0.0),
             scgf_lower=lower,

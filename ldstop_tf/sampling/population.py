@@ -1,15 +1,23 @@
 """Populations guided by a control. Their growth rate is λ(k), whatever the control."""
 
+import math
+
 import numpy as np
 from scipy.special import logsumexp
 
 from ldstop_tf._numerics.statistics import Estimate, drifts
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Tolerance
-from ldstop_tf.core.point import OK, Point
+from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import EFFORT, GAPS
-from ldstop_tf.sampling.frozen import point_from
 from ldstop_tf.sampling.walkers import Walkers
+
+# What the growth of a population measures. It is blind to states that walkers never reach.
+ANSWERED = (
+    *(Fault.POOR_CONTROL, Fault.UNSETTLED, Fault.OPEN_BRACKET, Fault.STILL_FALLING),
+    *(Fault.BIAS_ABOVE_TOLERANCE, Fault.ERROR_ABOVE_TOLERANCE, Fault.IMPRECISE),
+    *(Fault.SMALL_POPULATIONS, Fault.POPULATIONS_BLEW_UP, Fault.OUT_OF_TIME),
+)
 
 
 class Populations:
@@ -18,17 +26,26 @@ class Populations:
     def __init__(self, walkers: Walkers, populations: int, start: Point, most_steps: float) -> None:
         self.walkers, self.start, self.k, self.most_steps = walkers, start, start.k, most_steps
         self.shape = (populations, walkers.count // populations)
-        walkers.adopt(start.walkers, start.stride)
+        # Each population starts from its own range of a, so that they disagree unless they mix.
+        order = np.argsort(walkers.local(start.walkers, start.weights, self.k).a, kind="stable")
+        places = np.arange(walkers.count) * len(order) // walkers.count
+        walkers.adopt(start.walkers[order[places]], start.stride)
+        self._step_error = walkers.simulator.dynamics.checks.step_error(walkers.simulator, start)
         step_time = float(np.mean(walkers.local(walkers.states, start.weights, self.k).weight))
         if not walkers.simulator.space.continuous_time:
             step_time = walkers.simulator.traits.step_time
         self.step_time, self.stride = step_time, max(start.stride, 1)
-        # What a limited control misses may relax far more slowly than the stride shows.
-        limited = start.gap > GAPS.needs_long_lag * start.scale
-        affordable = most_steps / (4 * self.stride) if limited else 0.0
-        self.lag = float(np.clip(affordable, EFFORT.lag[0], walkers.longest_lag))
+        self.lag = float(EFFORT.lag[0])
         self._set_interval(max(1, self.stride // 4))
-        self._run(4)  # parts the copies, and shows how fast the weights spread
+        self._run(1)  # compiles
+        left = walkers.clock.left
+        self._run(3)  # parts the copies, and shows how fast the weights spread
+        if walkers.clock.is_limited:
+            self.most_steps = 3 * self.steps * left / (left - walkers.clock.left)
+        # What a limited control misses may relax far more slowly than the stride shows.
+        if start.gap > GAPS.needs_long_lag * start.scale:
+            affordable = self.most_steps / (4 * self.stride)
+            self.lag = float(np.clip(affordable, EFFORT.lag[0], walkers.longest_lag))
         spread = self._variance / self.steps
         longest = max(self.stride, walkers.longest_interval)
         self._set_interval(int(np.clip(EFFORT.interval_variance / (spread + 1e-300), 1, longest)))
@@ -45,13 +62,16 @@ class Populations:
     def _forget(self) -> None:
         self._growth: list[np.ndarray] = []
         self._observed: list[np.ndarray] = []
+        self._half_observed: list[np.ndarray] = []  # with half the lag
         self._effective: list[float] = []
 
     def intervals(self, strides: float) -> int:
         return max(1, int(np.ceil(strides * self.stride / self.steps)))
 
-    def _run(self, intervals: int) -> None:
+    def _run(self, intervals: int, in_time: bool = False) -> None:
         for _ in range(intervals):
+            if in_time and self.walkers.clock.is_out:
+                return
             sums = self.walkers.run_for(self.time, self.steps, self.start.weights, self.k)
             log_weight = sums.log_weight.reshape(self.shape)
             if not np.isfinite(log_weight).all():
@@ -70,6 +90,8 @@ class Populations:
             self._clock += 1
             oldest = self._past[self._clock % len(self._past)]
             self._observed.append(np.sum(shares * oldest.reshape(self.shape), axis=1))
+            middle = self._past[(self._clock + len(self._past) // 2) % len(self._past)]
+            self._half_observed.append(np.sum(shares * middle.reshape(self.shape), axis=1))
             if self._clock % self.intervals(1) == 0:
                 families = np.bincount(self._ancestors, shares.ravel())
                 self._effective.append(self.shape[0] / np.sum(families**2))
@@ -93,19 +115,24 @@ class Populations:
         if steps is not None:
             self._run(max(2, round(steps / self.steps)))
             return self._point()
-        self._run(max(8, self.intervals(EFFORT.shortest_population)))
+        self._run(8)
+        self._run(self.intervals(EFFORT.shortest_population) - 8, in_time=True)
         most, burned = self.most_steps / self.steps, 0
-        while len(self._growth) < most:
+        while len(self._growth) < most and not self.walkers.clock.is_out:
             done, point = len(self._growth), self._point()
             if self._drifts() and burned < 3:
                 burned += 1
                 self._forget()
-                self._run(2 * done)
+                self._run(8)
+                self._run(2 * done - 8, in_time=True)
                 continue
-            needed = done * (point.scgf_err / max(tolerance(point), 1e-300)) ** 2
+            # More time lowers only the noise.
+            noise = np.std(np.sum(self._growth, axis=0), ddof=1) / (done * self.time)
+            aim = max(tolerance(point), point.scgf_err / 3, 1e-300)
+            needed = done * (noise / aim) ** 2 / self.shape[0]
             if needed <= done:
                 break
-            self._run(int(min(1.3 * needed, 4 * done, most)) - done + 1)
+            self._run(int(min(1.3 * needed, 4 * done, most)) - done + 1, in_time=True)
         return self._point()
 
     def _drifts(self) -> bool:
@@ -128,33 +155,44 @@ class Populations:
         def estimate(values: np.ndarray) -> Estimate:
             return Estimate(float(values.mean()), float(values.std(ddof=1) / np.sqrt(count)))
 
-        growth, typical, rate = estimate(scgf), estimate(a), estimate(k * a - scgf)
+        growth, typical = estimate(scgf), estimate(a)
+        # Besides the noise: the correction for the size, a lag that is too short, the time step.
+        step = self._step_error
+        error = math.hypot(growth.error, bias, step * np.sqrt(start.local_variance))
+        unfinished = typical.value - np.sum(self._half_observed) / (duration * count)
+        biases = unfinished, 4 * bias / abs(k) if k else 0.0, step * start.a_spread
+        typical = Estimate(typical.value, math.hypot(typical.error, *biases))
         # The control's own a is off by at most about this; where that is small it is the better.
-        control_gap = bias * self.shape[1]
-        if np.sqrt(2 * control_gap * abs(start.curvature)) + start.a_err < typical.error:
-            typical = Estimate(start.a, start.a_err)
-            rate = Estimate(0.0, float(np.hypot(k * start.a_err, growth.error)))
+        own = whole_a_error(start.replace(gap=bias * self.shape[1]), step)
+        if own < typical.error and Fault.NOT_MIXED not in start.faults and np.isnan(start.ess):
+            typical = Estimate(start.a, own)
         ess = float(np.mean(self._effective)) if self._effective else float(self.shape[1])
-        bound, bound_err = (
-            (start.scgf, start.scgf_err)
-            if np.isnan(start.bound)
-            else (start.bound, start.bound_err)
+        if np.isnan(start.bound):
+            start = start.replace(bound=start.scgf, bound_err=start.scgf_err)
+        point = start.cleared(ANSWERED).replace(
+            scgf=growth.value + 0.0,
+            scgf_err=error,
+            a=typical.value,
+            a_err=typical.error,
+            rate=k * typical.value - growth.value + 0.0,
+            rate_err=math.hypot(k * typical.error, error),
+            gap=growth.value - start.bound,
+            ess=ess,
         )
-        new = point_from(k, growth, typical, rate)
-        estimates = {
-            name + end: getattr(new, name + end)
-            for name in ("scgf", "a", "rate")
-            for end in ("", "_err")
-        }
-        point = start.replace(status=OK, reason="", bound=bound, bound_err=bound_err, **estimates)
-        return self._doubted(point.replace(gap=growth.value - bound, ess=ess), bias)
+        return self._doubted(point, growth.error, bias)
 
-    def _doubted(self, point: Point, bias: float) -> Point:
+    def _doubted(self, point: Point, noise: float, bias: float) -> Point:
         small = Fault.SMALL_POPULATIONS
         if point.ess < EFFORT.least_effective_walkers:
             return point.doubted(small, f"each has about {point.ess:.2g} effective walkers")
-        if bias > 2 * point.scgf_err + 2e-3 * max(point.scale, abs(point.scgf)):
+        if bias > 2 * noise + 2e-3 * max(point.scale, abs(point.scgf)):
             return point.doubted(small, "the correction for their size is large")
         if point.gap < -5 * np.hypot(point.scgf_err, point.bound_err) - 1e-3 * point.scale:
             return point.doubted(small, "the estimate lies below the variational bound")
         return point.doubted(Fault.NOT_MIXED if self._drifts() and len(self._growth) >= 8 else None)
+
+
+def whole_a_error(point: Point, step_error: float) -> float:
+    """With the bias of a frozen control's a, which is a covariance: at most √(2 gap λ″)."""
+    biases = np.sqrt(2 * abs(point.gap * point.curvature)), step_error * point.a_spread
+    return math.hypot(point.a_err, np.nan_to_num(point.a_share, nan=1.0) * math.hypot(*biases))

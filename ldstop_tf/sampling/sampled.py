@@ -10,13 +10,14 @@ from ldstop_tf.core.policies import TRAINING
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.errors import InputError
 from ldstop_tf.sampling import frozen, scouts
-from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Walkers
+from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample, Walkers
 
 
 class SampledMean(Walkers, Mean):
     """A method sizes it with `for_snapshots` or `for_paths`, and then draws samples from it."""
 
     snapshots = frozen.Snapshots
+    name = "walkers"
 
     def for_snapshots(self, settings: Settings, usual: int) -> None:
         """Make the walkers for a method that calls `sample`: as many as asked, or `usual`."""
@@ -57,7 +58,10 @@ class SampledMean(Walkers, Mean):
             walkers=self.states,
             stride=self.stride,
         )
-        return start, scouts.hidden_basins(self, before, sample)
+        return start, self._basins(before, sample)
+
+    def _basins(self, weights: np.ndarray, typical: Sample) -> list[list[float]]:
+        return scouts.hidden_basins(self, weights, typical)
 
     def begin(self, k: float, anchor: Point, attempt: int) -> None:
         self.restart(k, 1 + attempt)

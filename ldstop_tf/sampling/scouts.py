@@ -37,6 +37,8 @@ def _follow(walkers: Walkers, weights: np.ndarray, typical: Sample) -> list[list
         time = np.sum([sample.weight for sample in samples], axis=(0, 2))
         total = np.sum([sample.weight * sample.a for sample in samples], axis=(0, 2))
         earlier, later = later, total / time - centre
+        if walkers.clock.is_out and rounds > 1:
+            break
         if not np.sum(np.isfinite(later) & (np.abs(later) > margin)) >= _LEAST_SCOUTS:
             return []
     basins, returning = [], _returning(samples, typical)

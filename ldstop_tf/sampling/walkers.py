@@ -7,6 +7,7 @@ import numpy as np
 from ldstop_tf._backend.calculus import Field
 from ldstop_tf._backend.runtime import Arrays, Runtime
 from ldstop_tf._numerics import statistics
+from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.core.methods import Pool
 from ldstop_tf.core.policies import EFFORT, MIXING
@@ -66,13 +67,14 @@ class Walkers:
     Attributes:
         stride: Steps between nearly independent snapshots.
         mixed: Whether the last sample was stationary and its snapshots nearly independent.
+        clock: Long loops end when it runs out.
         step_cost, longest_interval, longest_lag: How a population of them is to be run.
     """
 
     step_cost, longest_interval, longest_lag = 1, 16, EFFORT.lag[1]
 
     def __init__(self, simulator: Simulator, runtime: Runtime, seed: int) -> None:
-        self.simulator, self.runtime, self.seed = simulator, runtime, seed
+        self.simulator, self.runtime, self.seed, self.clock = simulator, runtime, seed, Clock()
         moves, costly = simulator.traits.moves, simulator.footprint > MIXING.costly
         self._shortest = max(2, moves // 2)
         longest = MIXING.longest_costly_stride if costly else MIXING.longest_stride
@@ -204,7 +206,7 @@ class Walkers:
 
     @np.errstate(all="ignore")
     def _judge(self, sample: Sample) -> None:
-        of_a, of_scgf = (statistics.lag_correlation(part) for part in (sample.a, sample.scgf))
+        of_a, of_scgf = self._correlation(sample.a), self._correlation(sample.scgf)
         if np.isnan(of_a) and self.simulator.traits.observable_varies:
             of_a = 1.0  # the walkers have not found where it varies
         # A Λ that is constant but for rounding says nothing about mixing.
@@ -216,7 +218,7 @@ class Walkers:
         self.mixed = bool(correlation < MIXING.most_correlation) and not drifting
         wanted = self._stride_for(correlation, drifting)
         # V holds the slow modes, which may be too small a part of a to be seen there.
-        slow = statistics.lag_correlation(sample.potential)
+        slow = self._correlation(sample.potential)
         if sample.potential.std() > MIXING.notable_potential and np.isfinite(slow):
             self.mixed &= bool(
                 slow < MIXING.most_correlation or self.stride >= self._longest_unseen
@@ -224,6 +226,9 @@ class Walkers:
             wanted = max(wanted, min(self._stride_for(slow, drifting), self._longest_unseen))
         if self._fixed_stride is None:
             self.stride = int(np.clip(wanted, self._shortest, self._longest))
+
+    def _correlation(self, values: np.ndarray) -> float:
+        return statistics.lag_correlation(values)
 
     def _stride_for(self, correlation: float, drifting: bool) -> int:
         factor = np.log(MIXING.aim) / np.log(np.clip(correlation, 1e-3, 1 - 1e-3))
@@ -235,6 +240,6 @@ class Walkers:
         for _ in range(40):
             patience -= self.at_longest
             sample = self.sample(weights, k)
-            if self.mixed or not sample.is_finite or not patience:
+            if self.mixed or not sample.is_finite or not patience or self.clock.is_out:
                 break
         return sample

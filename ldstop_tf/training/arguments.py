@@ -1,14 +1,12 @@
 """Checks on what users pass to the trainer."""
 
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import keras
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ldstop_tf.callbacks import Checkpoint
 from ldstop_tf.controls import Control
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.settings import Settings
@@ -16,6 +14,7 @@ from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.results.merging import DETAILS
 from ldstop_tf.results.result import Result
 from ldstop_tf.schedules import Grid
 
@@ -86,11 +85,17 @@ def describe_optimizer(optimizer: keras.Optimizer | None) -> dict[str, object] |
     return json.loads(json.dumps({"class": type(optimizer).__name__, **kept}, default=str))
 
 
-def points_to_refine(result: object, k: ArrayLike | None, problem: dict[str, str]) -> list[Point]:
+def points_to_refine(
+    result: object, k: ArrayLike | None, problem: dict[str, str], details: dict[str, str]
+) -> list[Point]:
     """The points asked for, of a result that must belong to `problem`."""
     if not isinstance(result, Result):
         raise TypeError(f"refine takes the Result that `fit` returned, not {_name(result)}.")
     differing = [name for name in problem if result.problem.get(name) != problem[name]]
+    stored = dict(result.settings.get(DETAILS, details))
+    differing += [
+        name for name in details if stored[name] != details[name] and name not in differing
+    ]
     if differing:
         raise InputError(
             f"This result comes from another {' and '.join(differing)}. Refine it with a trainer "
@@ -99,14 +104,3 @@ def points_to_refine(result: object, k: ArrayLike | None, problem: dict[str, str
     if k is None:
         return list(result.points)
     return list({point.k: point for point in map(result.point, Grid(k).k)}.values())
-
-
-def without_checkpoints(callbacks: object) -> object:
-    """Raise if `refine` is given a checkpoint, which would hold nothing."""
-    given = callbacks if isinstance(callbacks, Sequence) else [callbacks]
-    if any(isinstance(callback, Checkpoint) for callback in given):
-        raise InputError(
-            "Checkpoint works with `fit` only. Refine a few k at a time, save each result, and "
-            "join them with Result.merge."
-        )
-    return callbacks

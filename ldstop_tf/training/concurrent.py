@@ -107,7 +107,7 @@ class ConcurrentSweep(SequentialSweep):
                     self.updates.optimizer.learning_rate = rate
                     member.optimizer = self.updates.state()
         model.round += 1
-        stopping = model.stopping or self.trainer.stop_training
+        stopping = model.stopping or self.trainer.stop_training or self.clock.is_out
         model.trained = bool(stopping or self._all_ended(model))
 
     def _take_turn(self, member: Member, round_: int, origin: Point) -> None:

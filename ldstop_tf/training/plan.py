@@ -1,18 +1,37 @@
 """The one place that chooses the default control, and the way to take the mean."""
 
+from typing import NamedTuple
+
 from ldstop_tf import controls
 from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf.controls.grids import GridPotential
+from ldstop_tf.controls.regions import RegionPotential
+from ldstop_tf.controls.widened import WidenedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
+from ldstop_tf.core.solving import Solver
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.diffusion import DiffusionDynamics
 from ldstop_tf.processes.iid import IIDDynamics
 from ldstop_tf.processes.listed import ListedDynamics
+from ldstop_tf.processes.local import RuleDynamics
 from ldstop_tf.sampling.draws import DrawnMean
+from ldstop_tf.sampling.grid import grid_solver
+from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.sampling.listed import BracketedMean, TableMean
+from ldstop_tf.sampling.region import region_solver
 from ldstop_tf.sampling.sampled import SampledMean
 
 _FOURIER_MODES = {1: 32, 2: 7}  # by the dimension of the torus
 _MOST_QUADRATIC_COORDINATES = 24  # beside a network
+GRID, REGION, WIDENED = "GridPotential", "RegionPotential", "WidenedPotential"  # stored in points
+
+
+class Choices(NamedTuple):
+    """What the user's calls have settled."""
+
+    newton: bool
+    sampled: bool  # sums are forbidden
+    whole: bool  # all is left to the library, which then owes the true λ and its whole error
 
 
 def default_control(process: Process, dynamics: Dynamics, for_newton: bool) -> controls.Control:
@@ -42,12 +61,45 @@ def default_control(process: Process, dynamics: Dynamics, for_newton: bool) -> c
     return controls.NeuralPotential(quadratic=space.size <= _MOST_QUADRATIC_COORDINATES)
 
 
-def mean_for(simulator: Simulator, runtime: Runtime, seed: int, for_newton: bool) -> SampledMean:
-    """Summed where it can be, and otherwise over walkers, which serve any process."""
+def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.Control:
+    """A control that the default fit turns to, by the name that its points carry."""
+    if name != WIDENED:
+        return {GRID: GridPotential, REGION: RegionPotential}[name]()
+    extra = (
+        controls.ConvPotential() if dynamics.space.levels else controls.NeuralPotential((24, 24))
+    )
+    return WidenedPotential(default_control(process, dynamics, for_newton=True), extra)
+
+
+def can_widen(process: Process, dynamics: Dynamics) -> bool:
+    """Not a table, which is exact, nor a control that was made for the model."""
+    return process.default_potential() is None and dynamics.space.kind in ("local", "continuous")
+
+
+def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | None:
+    """What sums over the states with no sampling, and the name of the control that it fills."""
+    if (
+        simulator.exact
+        or simulator.space.precision != "float64"
+        or process.default_potential() is not None
+    ):
+        return None
+    solver, name = None, ""
+    match simulator.dynamics:
+        case DiffusionDynamics(fields=fields):
+            solver, name = grid_solver(fields), GRID
+        case RuleDynamics(rule=rule):
+            solver, name = region_solver(rule), REGION
+    return None if solver is None else (solver, name)
+
+
+def mean_for(simulator: Simulator, runtime: Runtime, seed: int, choices: Choices) -> SampledMean:
+    """Summed where it can be and may be, and otherwise over walkers, which serve any process."""
     match simulator.dynamics:
         case IIDDynamics() as dynamics:
-            return DrawnMean(dynamics, simulator, runtime, seed)
-        case ListedDynamics(table=table):
-            summed = for_newton and type(simulator.control) is controls.TablePotential
+            return DrawnMean(dynamics, simulator, runtime, seed, sums=not choices.sampled)
+        case ListedDynamics(table=table) if not choices.sampled:
+            summed = choices.newton and type(simulator.control) is controls.TablePotential
             return (TableMean if summed else BracketedMean)(table, simulator, runtime, seed)
-    return SampledMean(simulator, runtime, seed)
+    guided = choices.whole and not simulator.exact
+    return (GuidedMean if guided else SampledMean)(simulator, runtime, seed)

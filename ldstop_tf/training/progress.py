@@ -65,6 +65,16 @@ class Polynomial:
     trained: bool = False
 
 
+@dataclass
+class Findings:
+    """What the default fit has found besides its points."""
+
+    origin: Point | None = None  # k = 0, by the solver
+    unsolved: list[float] = field(default_factory=list)  # where the solver gave up
+    homes: list[Point] | None = None  # other basins; None before the search
+    rivals: list[Point] = field(default_factory=list)  # trained away from the outward sweep
+
+
 class Snapshot(NamedTuple):
     """Everything needed to go on to the same result, bit for bit."""
 
@@ -80,3 +90,4 @@ class Snapshot(NamedTuple):
     approach: Approach
     waypoint: Point | None
     model: Polynomial | None = None
+    findings: Findings | None = None  # None where the sweep gives the control's bound

@@ -1,65 +1,79 @@
 """Refining a result, one point at a time."""
 
-from ldstop_tf.core.faults import Fault
-from ldstop_tf.core.point import OK, UNCONVERGED, Point
-from ldstop_tf.core.policies import EFFORT, TOLERANCES
-from ldstop_tf.core.settings import Settings
-from ldstop_tf.sampling.population import Populations
-from ldstop_tf.sampling.walkers import Walkers
-from ldstop_tf.training import verdict
+from collections.abc import Callable
 
-_PURPOSE = 2**16  # sets the seeds apart from those of training
+import numpy as np
+
+from ldstop_tf._io.records import from_tree, to_tree
+from ldstop_tf.core.point import OK, Point
+from ldstop_tf.core.policies import TOLERANCES
+from ldstop_tf.core.settings import Settings
+from ldstop_tf.sampling.walkers import Walkers
+from ldstop_tf.training import finishing, plan, verdict
+from ldstop_tf.training.hooks import Hooks, Host
 
 
 class Refinement:
-    """Runs guided populations with the weights of each point."""
+    """Runs guided populations with the weights of each point. A checkpoint holds those finished.
 
-    def __init__(self, walkers: Walkers, settings: Settings, populations: int, size: int) -> None:
-        self.walkers, self.settings, self.populations = walkers, settings, populations
-        self.simulator, self.steps = (
-            walkers.simulator,
-            settings.steps(walkers.simulator.traits.step_time),
-        )
-        walkers.populate(populations * size)
+    Args:
+        walkers: From the name of a point's control to all the populations' walkers.
+    """
+
+    def __init__(
+        self,
+        starts: list[Point],
+        typical: Point | None,
+        walkers: Callable[[str], Walkers],
+        settings: Settings,
+        populations: int,
+    ) -> None:
+        self.starts, self.typical, self._walkers = starts, typical, walkers
+        self.settings, self.populations = settings, populations
+        self.finished: dict[float, Point] = {}
+
+    @property
+    def points(self) -> list[Point]:
+        return [self.finished[point.k] for point in self.starts if point.k in self.finished]
+
+    def state(self) -> object:
+        return to_tree(list(self.finished.values()))
+
+    def restore(self, tree: object) -> None:
+        self.finished = {point.k: point for point in from_tree(list[Point], tree)}
+
+    def run(self, trainer: Host, hooks: Hooks) -> None:
+        for point in self.starts:
+            if not (trainer.stop_sweep or point.k in self.finished):
+                hooks.k_begin(point.k)
+                self.finished[point.k] = self._refined(point)
+                trainer.publish()
+                hooks.k_end(self.finished[point.k])
 
     def _tolerance(self, point: Point) -> float:
-        size = max(abs(point.scgf), 0.1 * point.scale)
-        return self.settings.tolerance(point.scgf, TOLERANCES.populations * size)
+        return finishing.tolerance(self.settings, point, TOLERANCES.populations)
 
-    def _needs_no_population(self, point: Point) -> bool:
+    def _needs_no_population(self, point: Point, walkers: Walkers) -> bool:
         """Whether the walkers would have equal weights, so that resampling adds only noise."""
         if point.status != OK:
             return False
-        asked_for_more = self.steps is not None or self.settings.has_tolerance
-        if self.simulator.control.control_traits.interpolates and not asked_for_more:
+        asked_for_more = self.settings.horizon or self.settings.has_tolerance
+        if walkers.simulator.control.control_traits.interpolates and not asked_for_more:
             # Its error bar allows for the states that no walker visits, and a population's cannot.
             return point.gap <= 0.1 * self._tolerance(point)
-        return point.scgf_err == 0 and point.gap <= 1e-9 * point.scale
+        return max(point.scgf_err, point.gap) <= 1e-9 * point.scale
 
-    def __call__(self, point: Point) -> Point:
-        if not point.is_usable:
+    def _refined(self, point: Point) -> Point:
+        if not point.is_usable or point.control in (plan.GRID, plan.REGION):
             return point
-        size = self.walkers.count // self.populations
-        if self._needs_no_population(point):
-            return point.replace(
-                bound=point.scgf, bound_err=point.scgf_err, gap=0.0, ess=float(size)
-            )
-        self.walkers.restart(point.k, _PURPOSE)
-        work = EFFORT.population_work * (
-            EFFORT.extra_work_asked if self.settings.has_tolerance else 1
+        walkers = self._walkers(point.control)
+        if self._needs_no_population(point, walkers):
+            bounded = point.replace(bound=point.scgf, bound_err=point.scgf_err)
+            return bounded if np.isnan(point.bound) else point
+        refined = finishing.by_populations(
+            walkers, self.populations, point, self.settings, TOLERANCES.populations
         )
-        most_steps = (
-            work / (self.walkers.count * (self.simulator.footprint + 200)) / self.walkers.step_cost
-        )
-        try:
-            populations = Populations(self.walkers, self.populations, point, most_steps)
-            refined = populations.measure(self._tolerance, self.steps)
-        except FloatingPointError:
-            return point.replace(status=UNCONVERGED, reason=Fault.POPULATIONS_BLEW_UP.reason())
-        # A population cures a limited control, but not walkers that never reach some states.
-        if refined.status == OK and point.fault in (Fault.NOT_MIXED, Fault.OTHER_BASIN):
-            refined = refined.replace(status=UNCONVERGED, reason=point.reason)
-        refined = self.simulator.dynamics.checks.doubted(self.simulator, refined)
+        refined = walkers.simulator.dynamics.checks.doubted(walkers.simulator, refined)
         if self.settings.has_tolerance:
             refined = refined.doubted(
                 verdict.beyond_tolerance(refined, self._tolerance(refined), 0.0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
-from ldstop_tf.core.policies import STEPPING
+from ldstop_tf.core.policies import PHASES, STEPPING
 from ldstop_tf.errors import InputError
 from ldstop_tf.training import verdict
 from ldstop_tf.training.progress import Approach, Progress
@@ -15,24 +15,45 @@ class SequentialSweep(Sweep):
     """Puts in unreported steps where a gap in k is too wide, and halves a step that fails."""
 
     def run(self) -> None:
-        while not self.trainer.stop_sweep:
-            target = self.schedule.next_k(self.finished)
-            if target is None:
-                return
-            target = 0.0 if self.origin is None else target
-            if target != self.approach.target:
-                self.approach, self.progress = Approach(target), None
-            if target == 0 and self.origin is not None:
-                self._report(self.origin)
-            elif (edge := self._edge_before(target)) is not None:
-                self._report(edge)
-            else:
-                self._take_step(target)
+        while (
+            not self.trainer.stop_sweep and (k := self.schedule.next_k(self.finished)) is not None
+        ):
+            if self.clock.is_out:
+                self._report(Point(k).doubted(Fault.OUT_OF_TIME))
+                continue
+            with self.clock.share(self._share()):
+                self._reach(k)
 
-    def _edge_before(self, k: float) -> Point | None:
+    def _share(self) -> float:
+        """Of the time left, for the next k. The first also pays for k = 0, and for compiling."""
+        left = max(sum(k not in self.finished for k in self.schedule.k), 1)
+        return 1.5 / (left + 0.5) if self.typical is None else 1 / left
+
+    def _reach(self, k: float) -> None:
+        with self.clock.share(PHASES.origin_share if k else 1.0):
+            while self.origin is None and not self.trainer.stop_sweep:
+                self._aim_at(0.0)
+                self._take_step(0.0)
+        while k not in self.finished and self.origin is not None and not self.trainer.stop_sweep:
+            self._aim_at(k)
+            if (known := self.origin if k == 0 else self._edge_before(k)) is not None:
+                self._report(known)
+            else:
+                self._take_step(k)
+
+    def _aim_at(self, k: float) -> None:
+        if k != self.approach.target:
+            self.approach, self.progress = Approach(k), None
+
+    def _known_edge(self, k: float) -> Point | None:
         for point in self.finished.values():
             if point.status == DIVERGED and point.k * k > 0 and abs(point.k) < abs(k):
                 return point.replace(k=k)
+        return None
+
+    def _edge_before(self, k: float) -> Point | None:
+        if (edge := self._known_edge(k)) is not None:
+            return edge
         if k != 0 and self.simulator.dynamics.search.diverges(k):
             return verdict.diverged(k, self._anchor(k).k, k)
         return None
@@ -42,6 +63,7 @@ class SequentialSweep(Sweep):
         if self.origin is None:
             return self._warm_up()
         known = [self.origin, *self.finished.values(), self.waypoint or self.origin]
+        known = [point for point in known if not point.control]
         before = [p for p in known if p.is_usable and p.k * k >= 0 and abs(p.k) <= abs(k)]
         return max(before, key=lambda point: abs(point.k))
 
@@ -55,7 +77,7 @@ class SequentialSweep(Sweep):
             anchor = donor.replace(walkers=anchor.walkers, critic=anchor.critic)
         longest = np.fmax(anchor.reach, STEPPING.growth * abs(anchor.k))
         distance = abs(target - anchor.k)
-        if not distance > 1.2 * longest > 0:
+        if not distance > 1.2 * longest > 0 or self.clock.is_out:
             return target, anchor
         return anchor.k + (target - anchor.k) / max(
             2, np.ceil(min(distance / longest, 1e300))
@@ -129,4 +151,7 @@ class SequentialSweep(Sweep):
         if failed.reason:
             self._report(Point(target, UNCONVERGED, failed.reason))
         else:
-            self._report(summed if summed.is_usable else verdict.diverged(target, anchor.k, target))
+            self._report(summed if summed.is_usable else self._ran_away(target, anchor))
+
+    def _ran_away(self, k: float, anchor: Point) -> Point:
+        return verdict.diverged(k, anchor.k, k)

@@ -6,15 +6,16 @@ from numbers import Real
 import numpy as np
 
 from ldstop_tf._io.records import from_tree, to_tree
+from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Mean, Memory, Method, Outlook
-from ldstop_tf.core.point import Point
+from ldstop_tf.core.point import UNCONVERGED, Point
 from ldstop_tf.core.policies import STEPPING
 from ldstop_tf.gradients import Job
 from ldstop_tf.sampling import scouts
 from ldstop_tf.schedules import Grid
 from ldstop_tf.training import verdict
 from ldstop_tf.training.hooks import Hooks, Host
-from ldstop_tf.training.progress import Approach, Polynomial, Progress, Snapshot, Working
+from ldstop_tf.training.progress import Approach, Findings, Polynomial, Progress, Snapshot, Working
 from ldstop_tf.training.updates import Updates
 
 
@@ -53,6 +54,8 @@ class Sweep:
         self.approach = Approach()
         self.waypoint: Point | None = None  # the last unreported step
         self.model: Polynomial | None = None
+        self.findings: Findings | None = None
+        self.clock, self._mean_name = job.mean.clock, job.mean.name
         self._counters: list[dict[str, object]] = []
 
     def run(self) -> None:
@@ -62,12 +65,13 @@ class Sweep:
         """A `Snapshot`, as a tree."""
         points = list(self.finished.values()), self.origin, self.start, self.basins
         held = self.control.get_flat(), self.updates.state(), self._working, self.hooks.state()
-        going = self.progress, self.approach, self.waypoint, self.model
+        going = self.progress, self.approach, self.waypoint, self.model, self.findings
         return to_tree(Snapshot(*points, *held, *going))
 
     def restore(self, tree: object) -> None:
         state = from_tree(Snapshot, tree, {Memory: type(self.method.memory)})
-        self.finished = {point.k: point for point in state.points}
+        self.finished = {p.k: p for p in state.points if Fault.OUT_OF_TIME not in p.faults}
+        self.findings = state.findings
         self.origin, self.start, self.basins = state.origin, state.start, state.basins
         self.control.set_flat(state.weights)
         self.updates.restore(state.optimizer)
@@ -78,6 +82,15 @@ class Sweep:
             state.approach,
         )
         self.waypoint, self.model, self.approach.announced = state.waypoint, state.model, False
+
+    @property
+    def points(self) -> list[Point]:
+        return self.schedule.reported(self.finished)
+
+    @property
+    def typical(self) -> Point | None:
+        """The result's point at k = 0."""
+        return self.origin
 
     @property
     def _working(self) -> Working:
@@ -143,7 +156,7 @@ class Sweep:
 
     def _has_ended(self, progress: Progress) -> bool:
         settings, epoch, settled_at = self.settings, progress.epoch, progress.settled_at
-        if progress.failed:
+        if progress.failed or (epoch > 0 and self.clock.is_out):
             return True
         if settled_at is not None and progress.k == 0 and not progress.reported:
             return True
@@ -156,7 +169,8 @@ class Sweep:
 
     def _judged(self, point: Point, progress: Progress, settles: bool = True) -> Point:
         history = {name: np.array(values) for name, values in progress.history.items()}
-        point = point.replace(history=history)
+        method = point.method or f"bound of {type(self.control).__name__}, from {self._mean_name}"
+        point = point.replace(history=history, method=method)
         self.simulator.dynamics.checks.inspect(point.walkers)
         typical = self.start.a if self.start else np.nan
         point = self.mean.audited(scouts.missed_basin(point, typical, self.basins))
@@ -166,6 +180,8 @@ class Sweep:
         )
 
     def _report(self, point: Point) -> None:
+        if point.status == UNCONVERGED and self.clock.is_out:
+            point = point.doubted(Fault.OUT_OF_TIME)
         self.finished[point.k] = point
         self.trainer.publish()
         self.hooks.k_end(point)

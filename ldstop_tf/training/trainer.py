@@ -1,6 +1,7 @@
 """The trainer."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import keras
@@ -11,11 +12,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from ldstop_tf import gradients, schedules
 from ldstop_tf._backend import replicas
 from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf._numerics.digest import digest
 from ldstop_tf.controls import Control
 from ldstop_tf.controls.base import split_like
+from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.core.methods import Logs
-from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.version import __version__
@@ -23,7 +25,9 @@ from ldstop_tf.errors import InputError, InputWarning, warn_at_caller
 from ldstop_tf.inputs import options
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.results.merging import DETAILS
 from ldstop_tf.results.result import Result
+from ldstop_tf.sampling.walkers import Walkers
 from ldstop_tf.training import arguments, verdict
 from ldstop_tf.training.concurrent import ConcurrentSweep
 from ldstop_tf.training.hooks import Hooks
@@ -31,6 +35,7 @@ from ldstop_tf.training.parts import Parts
 from ldstop_tf.training.refinement import Refinement
 from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.sweep import Sweep
+from ldstop_tf.training.whole import WholeSweep
 
 
 class LDSTOPTrainer:
@@ -74,7 +79,7 @@ class LDSTOPTrainer:
         )
         self.result: Result | None = None
         self.stop_training = self.stop_sweep = self.refused_update = False
-        self.sweep: Sweep | None = None
+        self.sweep: Sweep | Refinement | None = None
         self._gradient: gradients.Gradient = gradients.Newton()
         self._parts = Parts(process, observable, control, self.precision, self.strategy, self.seed)
 
@@ -83,6 +88,7 @@ class LDSTOPTrainer:
         gradient: str | gradients.Gradient = "newton",
         optimizer: keras.Optimizer | str | None = None,
         jit_compile: bool | str = "auto",
+        sampled: bool = False,
     ) -> None:
         """Choose how the control is improved. Without this call, by Newton's method.
 
@@ -92,6 +98,7 @@ class LDSTOPTrainer:
             optimizer: For the paper's gradients: any Keras optimiser, or its name. It starts
                 afresh at each k. By default Adagrad with rate 0.05 and an empty accumulator.
             jit_compile: Whether to compile with XLA; `"auto"` does where that is faster.
+            sampled: Forbid sums over states, so that sampling can be tested on a known answer.
         """
         chosen = gradients.get(gradient)
         jit_compile = options.one_of("jit_compile", jit_compile, ["auto", True, False])
@@ -101,14 +108,19 @@ class LDSTOPTrainer:
                 'the paper\'s gradients, such as gradient="score".',
                 InputWarning,
             )
-        self._parts.configure(chosen.uses_optimizer, optimizer, jit_compile)
+        self._parts.configure(
+            chosen.uses_optimizer,
+            optimizer,
+            jit_compile,
+            options.one_of("sampled", sampled, [False, True]),
+        )
         self._gradient = chosen
         chosen.check(self._simulator)
 
     @property
     def control(self) -> Control:
-        """The control. After `fit` it holds the weights of the last k."""
-        return self._parts.control
+        """The control. After `fit` it is that of the last k, with its weights."""
+        return self._parts.route(self._parts.latest).control
 
     @property
     def optimizer(self) -> keras.Optimizer:
@@ -127,8 +139,13 @@ class LDSTOPTrainer:
         *,
         atol: float | None = None,
         rtol: float | None = None,
+        seconds: float | None = None,
     ) -> Result:
         """Sweep over k. Whatever is left out, the trainer chooses.
+
+        With the default control and gradient, and none of `epochs`, `trajectories`, `horizon` and
+        `average_last`, it gives the true λ with its whole error. Otherwise it gives the bound of
+        the control, with a statistical error. `result.method` says what was done.
 
         Each call starts again from the control's first weights, unless you have changed them.
 
@@ -144,23 +161,28 @@ class LDSTOPTrainer:
             verbose: 0 is silent, 1 or `"auto"` a progress bar, 2 a line for each k.
             atol, rtol: Aim for an error in λ of `atol + rtol * |λ|`, and mark a point that misses
                 it `"unconverged"`.
+            seconds: A budget for the sweep; the best so far comes back. Epochs are not cut short.
         """
         schedule = k if isinstance(k, schedules.Grid) else schedules.Grid(k)
-        parts, given = (
-            self._parts,
-            Settings(epochs, trajectories, horizon, average_last, atol, rtol),
-        )
+        given = Settings(epochs, trajectories, horizon, average_last, atol, rtol, seconds)
+        settings, parts = arguments.checked(given, np.inf), self._parts
+        clock = Clock(settings.seconds, replicas.shared_time(self.strategy))
         parts.refresh(self.process, self.observable)
-        settings = arguments.checked(given, parts.simulator.traits.step_time)
-        self._gradient.check(parts.simulator)
-        job = gradients.Job(parts.simulator, parts.mean(self.seed), settings, parts.default_control)
-        method, self._settings = self._gradient.bind(job), self._describe(schedule, settings)
-        hooks = Hooks(self, callbacks, verbose, self._settings)
+        arguments.checked(given, self._simulator.traits.step_time)
+        self._gradient.check(self._simulator)
         kind, least_gap = SequentialSweep, GAPS.chosen_control if parts.control_is_given else 0.0
         if isinstance(schedule, schedules.Concurrent):
             kind, least_gap = ConcurrentSweep, max(least_gap, GAPS.concurrent)
+        elif self._leaves_all_to_us and not settings.follows_paper:
+            kind = WholeSweep
+        job = parts.job(settings, self.seed, whole=kind is WholeSweep)
+        job.mean.clock = clock
+        method, self._settings = self._gradient.bind(job), self._describe(schedule, settings)
+        hooks = Hooks(self, callbacks, verbose, self._settings)
         sweep = self.sweep = kind(self, job, method, parts.updates, schedule, hooks, least_gap)
-        self._parts.begin_fit()
+        if isinstance(sweep, WholeSweep):
+            sweep.prepare(parts, job)
+        parts.begin_fit()
         self.stop_training = self.stop_sweep = False
         self.publish()
         try:
@@ -189,10 +211,10 @@ class LDSTOPTrainer:
 
         For Newton's method the arrays are minus the step.
         """
-        if self.sweep is None:
+        if not isinstance(self.sweep, Sweep):
             raise InputError("compute_gradients is for use inside `train_step`. Call `fit`.")
         gradient, logs = self.sweep.method.compute(float(k))
-        return split_like(gradient, self.control.trainable_weights), logs
+        return split_like(gradient, self._parts.route().control.trainable_weights), logs
 
     def apply_gradients(self, gradients: Sequence[ArrayLike]) -> None:
         """Update the control, unless the update is not finite."""
@@ -221,53 +243,62 @@ class LDSTOPTrainer:
             walkers: The size of one population. The remaining bias falls with it.
             populations: How many run independently; their spread gives the errors.
             horizon: How long to measure, in the units of `fit`. Left out, until the standard
-                error is about 1.5e-4 of λ, within a limit on the work. A point whose control is
-                exact is then returned as it is.
+                error is about 1.5e-4 of λ, within a limit on the work. A point that was summed, or
+                whose control is exact, is returned as it is.
             atol, rtol: Aim for another error, as in `fit`.
-            callbacks: They get the hooks for the sweep and for each k.
+            callbacks: They get the hooks for the sweep and for each k. `Checkpoint` resumes it.
             verbose: As in `fit`.
         """
         self._parts.refresh(self.process, self.observable)
-        points = arguments.points_to_refine(result, k, self.problem)
+        points = arguments.points_to_refine(result, k, self.problem, self._parts.details)
         given = Settings(horizon=horizon, atol=atol, rtol=rtol)
         settings = arguments.checked(given, self._simulator.traits.step_time)
         sizes = options.count("populations", populations, 2), options.count("walkers", walkers, 2)
-        refinement = Refinement(self._parts.mean(self.seed), settings, *sizes)
-        chosen: dict[str, object] = {
-            "populations": sizes[0],
-            "walkers": sizes[1],
-            "seed": self.seed,
+        chosen = {"populations": sizes[0], "walkers": sizes[1], "seed": self.seed}
+        asked = {
+            **chosen,
+            "horizon": settings.horizon,
+            "atol": settings.atol,
+            "rtol": settings.rtol,
         }
-        chosen |= {"horizon": settings.horizon, "atol": settings.atol, "rtol": settings.rtol}
-        described = {**result.settings, "k": [point.k for point in points], "refine": chosen}
-        hooks = Hooks(self, arguments.without_checkpoints(callbacks), verbose, described)
+        starts = digest(*(part for point in result.points for part in (point.scgf, point.weights)))
+        self._settings = {
+            **result.settings,
+            "k": [point.k for point in points],
+            "refine": asked,
+            "refining": starts,
+        }
+        hooks = Hooks(self, callbacks, verbose, self._settings)
 
-        def result_of(done: list[Point]) -> Result:
-            return Result(
-                done,
-                origin=result.origin,
-                settings=described,
-                problem=result.problem,
-                states=result.states,
-                program=self._parts.program,
-            )
+        @functools.cache
+        def walkers_for(control: str) -> Walkers:
+            mean = self._parts.job(settings, self.seed, False, control).mean
+            mean.populate(sizes[0] * sizes[1])
+            return mean
 
-        starts = [[point.k, point.scgf, point.weights, point.walkers] for point in points]
-        self._require_agreement(chosen, {"result to refine": starts})
-        self.result = refined = result_of([])
+        walkers_for("")  # so that too many are refused at once
+        refinement = self.sweep = Refinement(points, result.origin, walkers_for, settings, sizes[0])
         self.stop_sweep = False
+        self.publish()
         try:
             hooks.sweep_begin()
-            for point in points:
-                if self.stop_sweep:
-                    break
-                hooks.k_begin(point.k)
-                self.result = refined = result_of([*refined.points, refinement(point)])
-                hooks.k_end(refined.point(point.k))
+            held = [starts, self._settings["k"], refinement.state()]
+            self._require_agreement(asked, {"result to refine": held})
+            refinement.run(self, hooks)
         finally:
+            refined = self.publish()
             hooks.sweep_end()
         verdict.warn_of(refined.points)
         return refined
+
+    @property
+    def _leaves_all_to_us(self) -> bool:
+        """Whether the control, the gradient and the update are the library's own choice."""
+        steps = ("train_step", "compute_gradients", "apply_gradients")
+        plain = all(getattr(type(self), name) is getattr(LDSTOPTrainer, name) for name in steps)
+        return (
+            plain and type(self._gradient) is gradients.Newton and not self._parts.control_is_given
+        )
 
     @property
     def problem(self) -> dict[str, str]:
@@ -278,13 +309,19 @@ class LDSTOPTrainer:
         """Bring `result` up to date with the sweep."""
         if (sweep := self.sweep) is None:
             raise InputError("There is no sweep to publish. Call `fit`.")
+        points, origin = sweep.points, sweep.typical
+        used = {point.control for point in (*points, origin) if point and point.walkers.size}
+        programs = {name: self._parts.route(name).program for name in sorted(used)}
+        for program in programs.values():
+            program.capture()
         self.result = Result(
-            sweep.schedule.reported(sweep.finished),
-            origin=sweep.origin,
+            points,
+            origin=origin,
             settings=self._settings,
             problem=self.problem,
             states=self._simulator.traits.labels,
-            program=self._parts.program,
+            program=programs.pop("", None),
+            programs=programs,
         )
         return self.result
 
@@ -298,11 +335,11 @@ class LDSTOPTrainer:
 
     @property
     def _simulator(self) -> Simulator:
-        return self._parts.simulator
+        return self._parts.route().simulator
 
     @property
     def _runtime(self) -> Runtime:
-        return self._parts.runtime
+        return self._parts.runtime()
 
     def _require_agreement(self, settings: dict[str, object], start: dict[str, object]) -> None:
         facts = {"problem": self.problem, "seed": self.seed, "settings": settings, **start}
@@ -314,10 +351,12 @@ class LDSTOPTrainer:
             "schedule": type(schedule).__name__,
             **schedule.options,
             "process": type(self.process).__name__,
-            "control": type(self.control).__name__,
+            "control": type(self._simulator.control).__name__,
             "gradient": repr(self._gradient),
             "optimizer": arguments.describe_optimizer(self._parts.optimizer),
             **dataclasses.asdict(settings),
+            "sampled": self._parts.sampled,
+            DETAILS: self._parts.details,
             "dtype": self.precision,
             "seed": self.seed,
             "replicas": self._runtime.replicas,

@@ -49,7 +49,12 @@ def beyond_tolerance(point: Point, tolerance: float, bias: float) -> Fault | Non
 
 def diverged(k: float, inside: float, outside: float) -> Point:
     """A point past the edge of the domain, which lies between `inside` and `outside`."""
-    return Point(k, DIVERGED, Fault.INFINITE.reason(*sorted((inside, outside))))
+    return Point(
+        k,
+        DIVERGED,
+        Fault.INFINITE.reason(*sorted((inside, outside))),
+        method="growth without bound",
+    )
 
 
 def warn_of(points: Sequence[Point]) -> None:

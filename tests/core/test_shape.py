@@ -38,13 +38,15 @@ def test_no_module_lies_loose_at_the_top():
 
 @pytest.mark.parametrize("fault", Fault)
 def test_a_fault_is_known_by_its_reason(fault):
-    assert Point(1.0).doubted(fault, 0.5, 2e-7).fault is fault
+    assert Point(1.0).doubted(fault, 0.5, 2e-7).faults == [fault]
     assert fault.remedy or fault is Fault.INFINITE
 
 
 def test_a_later_verdict_never_overwrites_a_fault():
     point = Point(1.0).doubted(Fault.NOT_MIXED).doubted(None).doubted(Fault.UNSETTLED)
-    assert (point.status, point.fault, Point(1.0).fault) == ("unconverged", Fault.NOT_MIXED, None)
+    assert (point.status, point.faults) == ("unconverged", [Fault.NOT_MIXED, Fault.UNSETTLED])
+    assert point.cleared([Fault.NOT_MIXED]).reason == Fault.UNSETTLED.reason()
+    assert point.cleared(list(Fault)).status == "ok"
 
 
 @dataclass

@@ -93,7 +93,7 @@ def test_numbered_states_take_no_room(tmp_path):
 @pytest.mark.parametrize("content", [b"graph", None])
 def test_the_program_is_stored_where_it_can_be(tmp_path, content):
     made_up_result([0.5], program=SimpleNamespace(to_bytes=lambda: content)).save(tmp_path / "r")
-    assert read_archive(tmp_path / "r", "result", 1)["program"] == content
+    assert read_archive(tmp_path / "r", "result", 2)["program"] == content
 
 
 def test_a_loaded_result_hands_its_program_to_the_driven_process(tmp_path, monkeypatch):

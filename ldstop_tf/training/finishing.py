@@ -1,0 +1,137 @@
+"""From a trained control to the true λ, with its whole error."""
+
+import math
+
+import numpy as np
+
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.methods import Aim
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.policies import EFFORT, GAPS, PHASES, TOLERANCES
+from ldstop_tf.core.settings import Settings
+from ldstop_tf.gradients import Job
+from ldstop_tf.sampling.population import Populations, whole_a_error
+from ldstop_tf.sampling.walkers import SNAPSHOTS, Walkers
+from ldstop_tf.training import verdict
+
+_PURPOSE = 2**16  # sets the seeds apart from those of training
+_POPULATIONS, _SIZES = 16, (128, 64, 32)
+_LEAST_STRIDES = 50  # that populations must be able to run
+
+
+def with_whole_errors(point: Point, step_error: float, precision: str) -> Point:
+    """The bound plus its gap, which is the next order and also counts as its error."""
+    if not point.is_usable:
+        return point
+    k, gap = point.k, max(np.nan_to_num(point.gap), 0.0)
+    digits = TOLERANCES.rounding if precision == "float64" else 2 * float(np.finfo(precision).eps)
+    a_rounding = digits * (abs(point.a) + np.nan_to_num(point.a_spread))
+    if np.isfinite(point.scgf_lower):  # summed, and the bracket is the error
+        error, gap = (point.scgf_upper - point.scgf_lower) / 2, 0.0
+        unfinished = np.sqrt(2 * error * abs(point.curvature)) if error > 1e-9 * point.scale else 0
+        a_error = math.hypot(point.a_share * point.a_spread, unfinished, 10 * a_rounding)
+    else:
+        steps = step_error * np.sqrt(np.nan_to_num(point.local_variance))
+        error = math.hypot(point.scgf_err, gap, steps, digits * abs(point.scgf), k * a_rounding)
+        a_error = math.hypot(whole_a_error(point.replace(gap=gap), step_error), a_rounding)
+    return point.replace(
+        scgf=point.scgf + gap,
+        scgf_err=error if k else 0.0,
+        a_err=a_error,
+        rate=point.rate - gap,
+        rate_err=math.hypot(k * a_error, error) if k else 0.0,
+        bound=point.scgf,
+        bound_err=point.scgf_err,
+    )
+
+
+def tolerance(settings: Settings, point: Point, share: float) -> float:
+    return settings.tolerance(point.scgf, share * max(abs(point.scgf), 0.1 * point.scale))
+
+
+def affordable_steps(walkers: Walkers, count: int, settings: Settings) -> float:
+    """For so many walkers, where no clock limits them."""
+    work = EFFORT.population_work * (EFFORT.extra_work_asked if settings.has_tolerance else 1)
+    return work / (count * (walkers.simulator.footprint + 200)) / walkers.step_cost
+
+
+def by_populations(
+    walkers: Walkers, populations: int, point: Point, settings: Settings, share: float
+) -> Point:
+    """Run populations of `walkers`, guided by the point's control."""
+    simulator = walkers.simulator
+    walkers.restart(point.k, _PURPOSE)
+    try:
+        run = Populations(
+            walkers, populations, point, affordable_steps(walkers, walkers.count, settings)
+        )
+        refined = run.measure(
+            lambda p: tolerance(settings, p, share), settings.steps(simulator.traits.step_time)
+        )
+    except FloatingPointError:
+        return point.doubted(Fault.POPULATIONS_BLEW_UP)
+    name, size = type(simulator.control).__name__, walkers.count // populations
+    return refined.replace(method=f"{populations} populations of {size}, guided by {name}")
+
+
+def finish(job: Job, spare: Walkers, trained: Point, origin: Point) -> Point:
+    """Measure the frozen control; unless that is precise enough, run populations of `spare`."""
+    mean, simulator, settings, k = job.mean, job.simulator, job.settings, trained.k
+    checks, clock = simulator.dynamics.checks, mean.clock
+
+    def aim(point: Point) -> float:
+        return tolerance(settings, point, TOLERANCES.whole)
+
+    mean.begin(k, trained, _PURPOSE)
+    selected = mean.equilibrate(trained.weights, k)
+    states, stride, mixed, left = mean.states, mean.stride, mean.mixed, clock.left
+    mean.sample(trained.weights, k, adapt=False)
+    pace = (left - clock.left) / (mean.count * SNAPSHOTS) if clock.is_limited else 0.0  # a stride's
+    with clock.share(PHASES.measuring_share):
+        wanted = Aim(
+            lambda p: max(aim(p) / 2, p.gap / 3),
+            settings.has_tolerance,
+            trained.tangent,
+            trained.reach,
+        )
+        bound = mean.measure(trained.weights, k, wanted)
+    if not (selected.is_finite and np.isfinite(bound.scgf)):
+        return trained.replace(method="one epoch's sample").doubted(Fault.NOT_MIXED)
+    carried = {
+        name: getattr(trained, name)
+        for name in ("weights", "tangent", "reach", "history", "control")
+    }
+    bound = bound.replace(walkers=states, stride=stride, **carried)
+    checks.inspect(states)
+    point = with_whole_errors(bound, checks.step_error(simulator, bound), simulator.space.precision)
+    point = point.replace(
+        method=f"bound of {type(simulator.control).__name__} from walkers, plus its gap"
+    )
+    if bound.gap > GAPS.second_order * bound.scale_beyond(origin) + aim(bound):
+        point = point.doubted(Fault.POOR_CONTROL)
+    # The local SCGF is now needed at every step.
+    cost = (
+        _LEAST_STRIDES * _POPULATIONS * pace * (2 + simulator.more_for_local / simulator.footprint)
+    )
+    sizes = [size for size in _SIZES if cost * size < clock.left]
+    if mixed and sizes and (point.reason or bound.gap > aim(point)):
+        spare.populate(_POPULATIONS * sizes[0])
+        if bound.reason:  # the frozen walkers leaked, which populations make up for
+            bound = bound.cleared([Fault.NOT_MIXED]).replace(a_err=np.inf)
+        point = _better(
+            point, by_populations(spare, _POPULATIONS, bound, settings, TOLERANCES.whole)
+        )
+    point = checks.doubted(simulator, point)
+    if point.scgf_err > TOLERANCES.imprecise * max(abs(point.scgf), abs(point.rate)):
+        point = point.doubted(Fault.IMPRECISE)
+    if settings.has_tolerance:
+        point = point.doubted(verdict.beyond_tolerance(point, aim(point), 0.0))
+    return point
+
+
+def _better(plain: Point, refined: Point) -> Point:
+    """Populations see more, so the estimate without them stands only where they agree with it."""
+    if np.isnan(refined.ess):
+        return plain.doubted(Fault.POPULATIONS_BLEW_UP)
+    agree = abs(plain.scgf - refined.scgf) < 2 * refined.scgf_err
+    return plain if agree and not plain.reason and plain.scgf_err < refined.scgf_err else refined

@@ -1,0 +1,164 @@
+"""The default sweep, which owes the true λ: summed where it can be, sampled where it must be."""
+
+import dataclasses
+
+import numpy as np
+
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.point import OK, Point
+from ldstop_tf.core.policies import GAPS, PHASES
+from ldstop_tf.gradients import Job, Newton
+from ldstop_tf.sampling.guided import GuidedMean
+from ldstop_tf.training import finishing, phases, plan
+from ldstop_tf.training.branches import Branch
+from ldstop_tf.training.parts import Parts
+from ldstop_tf.training.progress import Findings, Progress
+from ldstop_tf.training.sequential import SequentialSweep
+from ldstop_tf.training.summing import Summing
+
+
+class WholeSweep(SequentialSweep):
+    """A checkpoint without `findings` is one of version 0.1, and goes on as the sweep it was."""
+
+    def prepare(self, parts: Parts, job: Job) -> None:
+        self.parts, self.job, self.findings = parts, job, Findings()
+        self.is_guided = isinstance(job.mean, GuidedMean)
+
+    @property
+    def typical(self) -> Point | None:
+        return (self.findings and self.findings.origin) or self.origin
+
+    def run(self) -> None:
+        super().run()
+        for k in sorted(self.finished, key=abs, reverse=True):
+            if self.findings is not None and not self.trainer.stop_sweep:
+                self._reconsider(self.finished[k])
+
+    def _reach(self, k: float) -> None:
+        if self.findings is None or not self._solve(k, self.findings):
+            self.parts.latest = ""
+            super()._reach(k)
+
+    def _solve(self, k: float, findings: Findings) -> bool:
+        """Whether the solver has finished `k`."""
+        found = None if {0.0, k} & set(findings.unsolved) else self.parts.solver()
+        if found is None:
+            return False
+        solver, self.parts.latest = found
+        control = self.parts.route(self.parts.latest).control
+        summing = Summing(solver, control, self.settings, self.trainer, self.hooks, self.clock)
+        point = self._known_edge(k)
+        if point is None:
+            self._aim_at(k)
+            self.hooks.k_begin(k)
+            self.approach.announced = True
+            if findings.origin is None:
+                findings.origin = summing.at(0.0, Point(0.0), reported=k == 0)
+            if (origin := findings.origin) is None:
+                findings.unsolved.append(0.0)
+                return False
+            self.simulator.dynamics.checks.require_stable(origin.walkers)
+            solved = [p for p in self.finished.values() if p.control == origin.control]
+            before = [p for p in (origin, *solved) if p.k * k >= 0 and abs(p.k) <= abs(k)]
+            point = summing.at(k, max(before, key=lambda p: abs(p.k)), True) if k else origin
+        if point is None:
+            findings.unsolved.append(k)
+        else:
+            self._report(point)
+        return point is not None
+
+    def _train(self, progress: Progress, resumed: bool) -> None:
+        last = self.is_guided and progress.k == self.approach.target
+        with self.clock.share(PHASES.draft_share if last else 0.1 if self.is_guided else 1.0):
+            super()._train(progress, resumed)
+
+    def _estimate(self, progress: Progress) -> Point:
+        if self.findings is None or not self.is_guided or progress.k == 0:
+            return super()._estimate(progress)
+        return super()._estimate(dataclasses.replace(progress, reported=False))
+
+    def _ran_away(self, k: float, anchor: Point) -> Point:
+        """It proves λ infinite only with a control that could have been exact."""
+        if self.findings is None or not self.is_guided:
+            return super()._ran_away(k, anchor)
+        return Point(k).doubted(Fault.RAN_AWAY)
+
+    def _judged(self, point: Point, progress: Progress, settles: bool = True) -> Point:
+        if self.findings is None:
+            return super()._judged(point, progress, settles)
+        if self.is_guided and self.origin is not None:
+            history = {name: np.array(values) for name, values in progress.history.items()}
+            return self._finished(point, self.origin).replace(history=history)
+        point = super()._judged(point, progress, settles)
+        point = point.replace(method=point.method.replace("bound of ", ""))
+        if self.is_guided:
+            for home in self._homes():
+                point = point.doubted(Fault.OTHER_BASIN, home.a)
+        step = self.simulator.dynamics.checks.step_error(self.simulator, point)
+        return finishing.with_whole_errors(point, step, self.simulator.space.precision)
+
+    @property
+    def _search(self) -> phases.PhaseSearch:
+        branch = Branch(self.job, self.method, self.hooks)
+        start = self._warm_up().replace(reach=self.origin.reach if self.origin else np.inf)
+        return phases.PhaseSearch(branch, start, self.parts.route().blank)
+
+    def _homes(self) -> list[Point]:
+        findings = self.findings or Findings()
+        if findings.homes is None:
+            findings.homes = self._search.find_homes()
+        return findings.homes
+
+    def _finished(self, draft: Point, origin: Point) -> Point:
+        k, findings = draft.k, self.findings or Findings()
+        known = [p for p in self.finished.values() if p.status == OK and not p.control]
+        far = max((each for each in (*self.schedule.k, k) if each * k > 0), key=abs)
+        with self.clock.share(PHASES.rivals_share):
+            contest = self._search.contest(draft, self._homes(), known, findings.rivals, far)
+        name, best = "", contest.winner
+        if best.gap > GAPS.widening * best.scale and self.parts.can_widen and not self.clock.is_out:
+            with self.clock.share(PHASES.widening_share):
+                wider = self._widened(best)
+            if wider is not None and wider.gap < best.gap / 2:
+                name, best = plan.WIDENED, wider.replace(control=plan.WIDENED)
+        job = self._job(name)
+        Newton().bind(job)
+        point = finishing.finish(job, self._job(name).mean, best, origin)
+        margin = PHASES.errors_apart * point.scgf_err
+        for loser in contest.losers:
+            if loser.scgf + loser.gap + PHASES.errors_apart * loser.scgf_err > point.scgf - margin:
+                point = point.doubted(Fault.OTHER_BASIN, loser.a)
+        if contest.floor > point.scgf + margin:
+            point = point.doubted(Fault.BELOW_BOUND, contest.floor)
+        # The outward sweep goes on from the phase that won.
+        findings.rivals, self.waypoint, self.parts.latest = contest.rivals, contest.winner, name
+        self.parts.route(name).control.set_flat(point.weights)
+        return point.doubted(None if contest.searched else Fault.OUT_OF_TIME)
+
+    def _job(self, name: str) -> Job:
+        job = self.parts.job(self.settings, self.mean.pool.seed, True, name)
+        job.mean.clock = self.clock
+        return job
+
+    def _widened(self, point: Point) -> Point | None:
+        job, (_, control, _, _, blank) = self._job(plan.WIDENED), self.parts.route(plan.WIDENED)
+        control.set_flat(blank)
+        diffusivity = self.simulator.dynamics.search.diffusivity(point.walkers)
+        control.start_from(point.weights, point.walkers, diffusivity)
+        start = point.replace(weights=control.get_flat(), tangent=np.zeros(0))
+        return Branch(job, Newton().bind(job), self.hooks).train(point.k, start)
+
+    def _reconsider(self, point: Point) -> None:
+        """A later point's tangent may lie above this one, which then starts again from there."""
+        others = [p for p in self.finished.values() if p.status == OK]
+        above = phases.highest_tangent(point, others)
+        if above is None or Fault.BELOW_BOUND in point.faults:
+            return
+        self.hooks.k_begin(point.k)
+        if self.is_guided and self.origin and not (above.control or self.clock.is_out):
+            for again in self._search.branch.walk(above, point.k)[-1:]:
+                if again.k == point.k:
+                    point = self._finished(again, self.origin).replace(history=point.history)
+        if phases.highest_tangent(point, [above]) is not None:
+            point = point.doubted(Fault.BELOW_BOUND, above.tangent_at(point.k)[0])
+        self._report(point)
