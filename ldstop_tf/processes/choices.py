@@ -1,8 +1,10 @@
-"""Random choices among moves, by inverse CDF on uniforms drawn beforehand."""
+"""The `Move` of a chain or of a jump process, once its next state is chosen."""
 
 import tensorflow as tf
 
 from ldstop_tf.core.dynamics import Move
+from ldstop_tf.core.space import Space
+from ldstop_tf.errors import InputError
 
 
 def chain_move(
@@ -16,6 +18,7 @@ def chain_move(
 
 
 def jump_move(
+    space: Space,
     state: tf.Tensor,
     log_prob: tf.Tensor,
     log_ratio: tf.Tensor,
@@ -25,8 +28,12 @@ def jump_move(
 ) -> Move:
     """A wait, differentiable in the escape rate, and then a jump.
 
-    `escape` is the original rate and the controlled one; `observable` is f and g.
+    `log_prob` is that of the chosen jump, and `log_ratio` that of its controlled rate to its
+    original one. `escape` is the original rate and the controlled one; `observable` is f and g;
+    `uniform` is a column of noise of its own, for the wait.
     """
+    if not space.continuous_time:  # waits would be cut to whole steps, and bias λ
+        raise InputError("A process with waits must declare `Space(..., continuous_time=True)`.")
     original, controlled = escape
     wait = -tf.math.log1p(-uniform) / controlled
     kl_jump = log_ratio - (log_prob - tf.stop_gradient(log_prob))

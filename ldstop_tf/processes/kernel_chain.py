@@ -52,6 +52,7 @@ class _Axis(NamedTuple):
 _CONTINUOUS = {1: _Axis(64, 0.4, 3.0), 2: _Axis(20, 0.75, 5.0)}  # by the size of a state
 _COUNTS = {1: _Axis(128, 0.25), 2: _Axis(28, 0.7)}
 _MOST_OUTCOMES, _CANDIDATES, _PILOTS = 1024, 128, 32
+_LEAST_LOG_WEIGHT = -100.0
 _MOST_LOST, _MOST_ON_RIM = 1e-4, 1e-6  # of the probability
 
 
@@ -189,7 +190,8 @@ def _moved(
         return value + (bijector.forward(free + unit * offset) - bijector.forward(free + 0))
     gain = value * tf.math.expm1(offset)
     is_single = isinstance(bijector, distributions.tfb.Sigmoid)
-    return (value + gain) / (1 + (gain if is_single else tf.reduce_sum(gain, -1, keepdims=True)))
+    moved = (value + gain) / (1 + (gain if is_single else tf.reduce_sum(gain, -1, keepdims=True)))
+    return tf.where((value > 0) & (value < 1), moved, value)  # where the logarithm has no gradient
 
 
 class _Nodes(NamedTuple):
@@ -217,10 +219,15 @@ def _lattice(nodes: int, x: tf.Tensor) -> tf.Tensor:
 def _weighted(law: _Law, y: tf.Tensor, log_volume: tf.Tensor | float, rim: tf.Tensor) -> _Nodes:
     y = tf.reshape(y, [y.shape[0], -1, *law.x.shape[1:]])
     log_weight = law.log_prob(y) + log_volume
-    possible = tf.math.is_finite(log_weight)
+    # Further out, a potential that only extrapolates could outweigh the kernel's tail.
+    possible = tf.math.is_finite(log_weight) & (log_weight > _LEAST_LOG_WEIGHT)
     # A node that cannot be reached stays put, where everything is defined.
     y = tf.where(possible[(..., *[None] * (y.shape.rank - 2))], y, law.x)
-    return _Nodes(y, tf.where(possible, log_weight, -np.inf), tf.reduce_any(rim, axis=2))
+    return _Nodes(
+        y,
+        tf.where(possible, log_weight, -np.inf),
+        tf.reduce_any(rim, axis=2) | (log_weight < 0.8 * _LEAST_LOG_WEIGHT),
+    )
 
 
 def _outcomes(count: int, law: _Law, seed: tf.Tensor) -> _Nodes:

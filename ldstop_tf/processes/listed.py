@@ -236,4 +236,6 @@ class _ControlledMatrix(Controlled):
             return choices.chain_move(state, log_prob, log_ratio, on_move)
         escape = tf.gather(self.escape[0], x), tf.gather(self.escape[1], x)
         observable = tf.gather(self.tensors.in_state, x), on_move
-        return choices.jump_move(state, log_prob, log_ratio, escape, observable, noise[:, 1])
+        return choices.jump_move(
+            self.dynamics.space, state, log_prob, log_ratio, escape, observable, noise[:, 1]
+        )

@@ -190,7 +190,7 @@ class RuleDynamics(Dynamics):
         if fast:
             lists_neighbours = rule.g_on_pairs or not rule.timed
             footprint = 16 * (rule.count + size) + lists_neighbours * rule.count * size
-        at = functools.partial(_ControlledRule, rule, model, fast)
+        at = functools.partial(_ControlledRule, self, model, fast)
         terms = functools.partial(_terms, rule, fast)
         return Simulator(
             *(self, model, at, model.value, terms),
@@ -210,11 +210,18 @@ def _terms(rule: Rule, fast: bool, x: tf.Tensor) -> _Terms:
 
 
 class _ControlledRule(Controlled):
-    def __init__(self, rule: Rule, control: controls.Control, fast: bool, k: tf.Tensor) -> None:
-        self.rule, self.control, self.fast = rule, control, fast
-        self.k = tf.cast(k, rule.precision)
+    def __init__(
+        self, dynamics: RuleDynamics, control: controls.Control, fast: bool, k: tf.Tensor
+    ) -> None:
+        self.rule, self.space, self.control, self.fast = (
+            dynamics.rule,
+            dynamics.space,
+            control,
+            fast,
+        )
+        self.k = tf.cast(k, self.rule.precision)
         if fast:
-            self.differences = control.flip_differences(rule.flips)
+            self.differences = control.flip_differences(self.rule.flips)
 
     def tilt(self, x: tf.Tensor, terms: _Terms) -> tuple[tf.Tensor, ...]:
         """The controlled weights, their log ratio to the original ones, and the local SCGF."""
@@ -262,4 +269,6 @@ class _ControlledRule(Controlled):
             return choices.chain_move(state, log_prob, log_ratio, on_move)
         escape = tf.reduce_sum(terms.weights, axis=1), total
         observable = terms.in_state, on_move
-        return choices.jump_move(state, log_prob, log_ratio, escape, observable, noise[:, 1])
+        return choices.jump_move(
+            self.space, state, log_prob, log_ratio, escape, observable, noise[:, 1]
+        )

@@ -151,8 +151,8 @@ class Driven:
             return laws.EulerStep(x + self._call("drift", x) * dt, noise * dt**0.5, periods)
         if not hasattr(module, "log_prob"):
             raise InputError(
-                "This result holds no one-step law; version 0.1 stored one only for matrices and "
-                "rules. Fit again, or use `simulate`."
+                "This result holds no one-step law: its kind of process gives none, or version 0.1 "
+                "stored it. Fit again in that case, or use `simulate`."
             )
         scgf = tf.constant(self._point.scgf, tf.float64)
         return laws.Simulated(

@@ -15,6 +15,8 @@ from ldstop_tf._io.records import from_tree, to_tree
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Memory
 from ldstop_tf.core.point import Point
+from ldstop_tf.core.space import Space
+from ldstop_tf.processes.choices import jump_move
 
 
 def test_no_protocol_has_more_than_seven_members():
@@ -70,3 +72,9 @@ def test_records_come_back_typed_and_take_defaults_for_what_a_file_lacks(tmp_pat
         [0, 1, 2],
         Mine(),
     )
+
+
+def test_waits_are_refused_in_a_space_of_whole_steps():
+    one = np.ones(1)
+    with pytest.raises(ld.errors.InputError, match="continuous_time=True"):
+        jump_move(Space("local", (1,)), one, one, one, (one, one), (one, one), one / 2)
