@@ -51,6 +51,7 @@ class Step(NamedTuple):
     tangent: np.ndarray  # dθ/dk
     reach: float  # the change of k that moves V by the trusted amount
     damping: float
+    size: float = 0.0  # the standard deviation of the change in V
 
 
 class System:
@@ -58,6 +59,10 @@ class System:
 
     A control that is linear in its weights takes a policy-iteration step, (−OᵀJ + μ OᵀO) δ = OᵀΛ.
     Any other takes a Gauss–Newton step on the variance, (JᵀJ + μ) δ = −JᵀΛ.
+
+    The variance also vanishes at false solutions, through which probability leaks away. With a
+    `shift` s, J − s O takes the place of J: an implicit step of dV/dt = Λ over a time 1/s, which is
+    a power iteration, and so heads for the dominant solution.
     """
 
     def __init__(
@@ -69,6 +74,7 @@ class System:
         weight: np.ndarray,
         scales: np.ndarray | None,
         linear: bool,
+        shift: float = 0.0,
     ) -> None:
         weight = weight / weight.sum()
         root = np.sqrt(weight)[:, None]
@@ -88,24 +94,31 @@ class System:
         self.scales = np.ones(parameters) if scales is None else scales
         self.potential *= self.scales
         self.slope *= self.scales
+        self.shift = 0.0 if self.linear else shift
+        if self.shift:
+            self.slope -= shift * self.potential
 
     def solve(
-        self, variance: float, variance_after: Callable[[np.ndarray], float], damping: float
+        self, variance: float, variance_after: Callable[[np.ndarray, float], float], damping: float
     ) -> Step:
-        """Raise the damping until the step is safe on the same sample."""
+        """Raise the damping until the step is safe on the same sample.
+
+        `variance_after(step, s)` is that of Λ after the step, less s times the change in V.
+        """
         if not self.slope.any():
             return Step(0 * self.scales, 0 * self.scales, np.inf, damping)
         solve = self._policy_iteration() if self.linear else self._gauss_newton()
         # Policy iteration raises the mean of Λ, and may raise its variance on the way.
         allowed = variance * (2.0 if self.linear else 1.0)
         damping = FIRST_DAMPING if self.linear else damping
-        change = np.zeros_like(self.scales)
+        change, size = np.zeros_like(self.scales), 0.0
         for _ in range(_TRIES * (1 + self.linear)):
             step = solve(damping)[:, 0]
             if variance == 0:
                 break
-            trusted = np.linalg.norm(self.potential @ step) <= _TRUST
-            if trusted and variance_after(step * self.scales) <= allowed:
+            moved = float(np.linalg.norm(self.potential @ step))
+            if moved <= _TRUST and variance_after(step * self.scales, self.shift) <= allowed:
+                size = moved
                 change, damping = step * self.scales, max(damping / 10, _LEAST_DAMPING)
                 break
             damping *= 6
@@ -114,7 +127,9 @@ class System:
         tangent = solve(FIRST_DAMPING if self.linear else _TANGENT_DAMPING)[:, 1]
         tangent = np.nan_to_num(tangent, posinf=0.0, neginf=0.0)
         spread = float(np.linalg.norm(self.potential @ tangent))
-        return Step(change, tangent * self.scales, _TRUST / spread if spread else np.inf, damping)
+        return Step(
+            change, tangent * self.scales, _TRUST / spread if spread else np.inf, damping, size
+        )
 
     def _policy_iteration(self) -> Callable[[float], np.ndarray]:
         relaxation = -self.potential.T @ self.slope

@@ -42,6 +42,7 @@ class Point:
 
     a_spread: float = nan  # standard deviation of the observable's local value
     a_share: float = nan  # the part of that spread which the estimate of a is exposed to
+    exposure: float = nan  # what one excursion too rare to be seen may add to the log weight
     reach: float = nan  # how far in k these weights are a safe start
 
     local_variance: float = nan

@@ -14,8 +14,8 @@ class Gaps:
     path_gradients: float = 0.25  # the estimate of the gap is rough on short paths
     concurrent: float = 1e-2  # the polynomial in k leaves a residual
     settled: float = 1e-3  # below it, a fit that was cut short will do
-    second_order: float = 0.01  # below it, the gap is its own error where populations cannot run
-    widening: float = 5e-3  # a wider control is tried
+    second_order: float = 0.01  # not of the rate, but in one stride: higher orders then matter
+    widening: float = 5e-4  # of λ or the rate: a wider control is tried
     past_edge: float = 0.02  # together with a large observable
     needs_paths: float = 5e-4  # snapshots then miss how fast Λ averages out
     needs_long_lag: float = 3e-4  # what the control misses may relax slowly
@@ -46,8 +46,7 @@ class Mixing:
     trap_depth: float = 8.0  # in the log weight over one sample
     notable_potential: float = 0.2
     most_sweeps_unseen: int = 16
-    most_own_correlation: float = 0.2  # about a walker's own mean; that of a random walk is 0.45
-    hopeless_correlation: float = 0.95  # a mode so slow is left to selection
+    most_lengthening: float = 8.0  # of the stride, to wait for a slow mode while measuring
     slow_correlation: float = 0.8  # the walkers then count as one
     basins_apart: float = 2.5  # standard deviations of the local observable
 
@@ -77,6 +76,9 @@ class Training:
     newton_walkers: tuple[int, int] = (256, 1024)  # the least and the most
     samples_a_parameter: int = 5
     tail_weight: float = 0.02  # of the sample's
+    bridge_weight: float = 0.1
+    pull: float = 5.0  # so that one step moves V by at most about a fifth
+    most_explained: float = 0.1
     tail_residual: float = 30.0  # in standard deviations
     most_stuck_epochs: int = 4
     plateau: float = 0.6  # the variance must fall by this factor to count as progress
@@ -115,10 +117,10 @@ class Phases:
     still_margin: float = 0.3  # of the rate: how near to λ such a state must come
     errors_apart: float = 4.0
     origin_share: float = 0.3
-    draft_share: float = 0.35
-    rivals_share: float = 0.45
-    widening_share: float = 0.4
-    measuring_share: float = 0.3
+    draft_share: float = 0.25
+    rivals_share: float = 0.35
+    widening_share: float = 0.6
+    measuring_share: float = 0.4
 
 
 PHASES = Phases()

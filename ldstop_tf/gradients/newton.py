@@ -17,7 +17,7 @@ from ldstop_tf.gradients.base import BaseMethod, Gradient, Job
 from ldstop_tf.gradients.newton_table import TableNewton
 from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.listed import TableMean
-from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample
+from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample, Values
 
 _MOST_JACOBIAN_NUMBERS = 2**24
 
@@ -74,6 +74,7 @@ class _Memory(Memory):
     reach: float = np.inf
     done: bool = False
     stuck: int = 0
+    explained: float = 0.0  # the share of Λ's spread that the last step put into V
     last: _Glimpse = field(default_factory=_Glimpse)
 
     def forget_epochs(self) -> None:
@@ -150,7 +151,7 @@ class SampledNewton(BaseMethod):
 
     def _step(self, sample: Sample, weights: np.ndarray, k: float) -> np.ndarray | None:
         control, memory = self.control, self.memory
-        states, scgf, a, weight = self._fitting_set(sample, weights, k)
+        states, scgf, a, potential, weight = self._fitting_set(sample, weights, k)
         # The latest snapshots of all walkers first, where there is no room for every one.
         order = np.arange(sample.scgf.size).reshape(sample.scgf.shape)[:, ::-1].T.ravel()
         chosen = np.append(order, np.arange(len(order), len(states)))[: self.rows]
@@ -161,9 +162,12 @@ class SampledNewton(BaseMethod):
         def variance(values: np.ndarray) -> float:
             return float(weight @ (values - weight @ values) ** 2)
 
-        def scgf_after(step: np.ndarray) -> np.ndarray:
-            moved = weights + np.pad(step, (0, len(weights) - len(step)))
-            return self.mean.local(states, moved, k).scgf
+        def after(step: np.ndarray) -> Values:
+            return self.mean.local(states, weights + np.pad(step, (0, len(weights) - len(step))), k)
+
+        def variance_after(step: np.ndarray, shift: float) -> float:
+            new = after(step)
+            return variance(new.scgf - shift * (new.potential - potential) if shift else new.scgf)
 
         with newton_steps.threads_for(control.parameters):
             system = newton_steps.System(
@@ -173,42 +177,44 @@ class SampledNewton(BaseMethod):
                 weight[chosen],
                 scales=control.step_scales(),
                 linear=self.traits.linear,
+                shift=self.mean.pull * np.sqrt(variance(scgf)),
             )
-            step = system.solve(
-                variance(scgf), lambda change: variance(scgf_after(change)), memory.damping
-            )
-        share = self.mean.share_of_step(scgf, lambda: scgf_after(step.change), weight)
+            step = system.solve(variance(scgf), variance_after, memory.damping)
+        share = self.mean.share_of_step(scgf, lambda: after(step.change).scgf, weight)
         memory.damping, memory.tangent, memory.reach = (
             step.damping,
             share * step.tangent,
             step.reach,
         )
+        memory.explained = system.shift and self.mean.pull * step.size
         return share * step.change
 
     def _fitting_set(self, sample: Sample, weights: np.ndarray, k: float) -> list[np.ndarray]:
-        """States, Λ, a and weights: the sample, and where there can be any, states in its tails.
+        """States, Λ, a, V and weights: the sample, and any further states that the mean gives.
 
         At the solution Λ is constant everywhere, so any states may be fitted. Without the tails a
         flexible control errs grossly in rare states, which spoils the error bars.
         """
-        parts = [sample.rows, sample.scgf.ravel(), sample.a.ravel(), sample.weight.ravel()]
-        parts[3] = parts[3] / parts[3].sum()
-        tails = self.simulator.dynamics.search.tail_states(sample.rows, self.mean.random())
-        if tails is None or self.simulator.exact:
+        parts = [sample.rows, sample.scgf.ravel(), sample.a.ravel(), sample.potential.ravel()]
+        parts.append(sample.weight.ravel() / sample.weight.sum())
+        tails, share = self.mean.further_states(sample.rows)
+        if tails is None:
             return parts
         local = self.mean.local(tails, weights, k)
         allowed = TRAINING.tail_residual**2 * sample.variance(sample.scgf)
         if self.traits.interpolates:  # an exact sample then says nothing about the tails
             allowed += k**2 * sample.variance(sample.a)
+        if self.mean.pull:  # nor does it about other basins
+            allowed += k**2 * np.nanvar(np.where(np.isfinite(local.a), local.a, np.nan))
         # No one state can count for much, however singular the process is there.
         excess = (local.scgf - sample.mean(sample.scgf)) ** 2 / (allowed + 1e-300)
         usable = (excess < 1e12) & np.isfinite(local.a)
-        weight = np.where(usable, TRAINING.tail_weight / len(tails) / (1 + excess), 0.0)
-        own = [tails, local.scgf, local.a]
+        weight = np.where(usable, share / len(tails) / (1 + excess), 0.0)
+        own = [tails, local.scgf, local.a, local.potential]
         for part, stand_in in zip(own, parts, strict=False):
             part[~usable] = stand_in[0]
         parts = [np.concatenate(pair) for pair in zip(parts, [*own, weight], strict=True)]
-        return [*parts[:3], parts[3] / parts[3].sum()]
+        return [*parts[:4], parts[4] / parts[4].sum()]
 
     def tolerance(self, point: Point) -> float:
         return self.settings.tolerance(point.scgf, TOLERANCES.newton * point.scale)
@@ -220,6 +226,8 @@ class SampledNewton(BaseMethod):
         if not self.mean.mixed:
             # Such epochs are slow, and cannot make the point "ok" unless the walkers do mix.
             return self.memory.stuck >= TRAINING.most_stuck_epochs
+        if self.memory.explained > TRAINING.most_explained:  # V is still tilting between basins
+            return False
         if np.sqrt(variances[-1]) <= 1e-12 * max(abs(point.scgf), abs(point.rate)):
             return True
         if self.traits.linear and not self.settings.has_tolerance:

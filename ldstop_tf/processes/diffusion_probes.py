@@ -66,9 +66,9 @@ class DiffusionChecks(Checks):
         noise = self.fields.noise(x)
         kick = np.random.default_rng(0).normal(0, self.dt**0.5, (len(x), noise.shape[-1]))
         with simulator.control.holding(tf.constant(point.weights)), np.errstate(all="ignore"):
-            here = simulator.views["drift"](k, x)
+            here = np.asarray(simulator.views["drift"](k, x))
             step = here * self.dt + calculus.to_state(noise, tf.constant(kick, x.dtype))
-            change = np.asarray(simulator.views["drift"](k, x + step) - here)
+            change = np.asarray(simulator.views["drift"](k, x + step)) - here
             taken = np.isfinite(change + np.sum(self.fields.spread(x + step)[0], axis=2)).all(
                 axis=1
             )

@@ -1,5 +1,6 @@
 """Estimates from a fresh run of a frozen control. Errors come from the spread between walkers."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -259,3 +260,12 @@ class Snapshots:
                 np.fmin(typical.error / np.float64(ratio(sums.plain_a, time).error), 1.0)
             ),
         )
+
+
+def with_unseen(point: Point, error: float) -> Point:
+    """With a further error in λ, from excursions whose weight grows at least as k²."""
+    return point.replace(
+        scgf_err=math.hypot(point.scgf_err, error),
+        a_err=math.hypot(point.a_err, 2 * error / point.k if point.k else 0.0),
+        rate_err=math.hypot(point.rate_err, error),
+    )

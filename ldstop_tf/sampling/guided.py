@@ -1,18 +1,32 @@
 """The mean over walkers that are selected by Λ, and so need to mix only within their basin."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ldstop_tf._numerics import statistics
 from ldstop_tf.core.methods import Aim
 from ldstop_tf.core.point import Point
-from ldstop_tf.core.policies import MIXING
+from ldstop_tf.core.policies import MIXING, TRAINING
 from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.sampled import SampledMean
-from ldstop_tf.sampling.walkers import SNAPSHOTS, Sample
+from ldstop_tf.sampling.walkers import Sample
 
 
-class _Brief(frozen.Snapshots):
+class _Wary(frozen.Snapshots):
+    """An excursion that no walker made in a total time T has a rate of up to about 1/T."""
+
     misses_correlations = False  # where they would matter, populations follow
+
+    def __init__(
+        self, walkers: "GuidedMean", weights: np.ndarray, k: float, first: Sample, aim: Aim
+    ) -> None:
+        super().__init__(walkers, weights, k, first, aim)
+        self.exposure = walkers.exposure(weights, k, first) if k else 0.0
+
+    def point(self, sums: frozen.Sums) -> Point:
+        unseen = self.exposure / (sums.time.sum() * self.walkers.stride)
+        return frozen.with_unseen(super().point(sums), unseen).replace(exposure=self.exposure)
 
 
 class GuidedMean(SampledMean):
@@ -22,7 +36,8 @@ class GuidedMean(SampledMean):
     basin is the right one is for the search for phases to say.
     """
 
-    snapshots = _Brief
+    snapshots, pull = _Wary, TRAINING.pull
+    basins: Sequence[np.ndarray] = ()  # the states of each known one, if there are several
 
     def _basins(self, weights: np.ndarray, typical: Sample) -> list[list[float]]:
         return []
@@ -39,37 +54,72 @@ class GuidedMean(SampledMean):
         super()._judge(Sample(sample.states, *map(_without_outliers, sample[1:])))
 
     def _correlation(self, values: np.ndarray) -> float:
-        overall = statistics.lag_correlation(values)
-        own = statistics.lag_correlation(values - values.mean(axis=1, keepdims=True))
-        apart = overall > MIXING.hopeless_correlation and own < MIXING.most_own_correlation
-        return MIXING.aim if apart else overall
+        """Within the usual walker's own series, whose shortness shrinks it by about 1.6."""
+        own = np.nanmedian(
+            1 - np.mean(np.diff(values) ** 2, axis=1) / (2 * values.var(axis=1, ddof=1))
+        )
+        return float(
+            np.minimum(statistics.lag_correlation(values), np.nan_to_num(own, nan=1.0) * 1.6)
+        )
+
+    def further_states(self, states: np.ndarray) -> tuple[np.ndarray | None, float]:
+        """Also states on the way to the other basins. V there decides how many walkers leak."""
+        tails, share = super().further_states(states)
+        if not self.basins:
+            return tails, share
+        random, count = self.random(), len(states) // 2
+        here, one, other = states[random.integers(len(states), size=(3, count))]
+        there = np.concatenate([random.choice(basin, count) for basin in self.basins])[
+            :: len(self.basins)
+        ]
+        along = np.minimum(random.uniform(0, 1.25, (count, *[1] * (states.ndim - 1))), 1.0)
+        bridges = here + along * (there - here) + np.sqrt(along * (1 - along)) * (one - other)
+        if self.simulator.traits.whole_numbers:
+            bridges = np.clip(np.rint(bridges), np.minimum(here, there), np.maximum(here, there))
+        found = bridges if tails is None else np.concatenate([tails, bridges])
+        return found.astype(states.dtype), TRAINING.bridge_weight
 
     @np.errstate(all="ignore")
     def measure(self, weights: np.ndarray, k: float, aim: Aim) -> Point:
-        """The errors also allow for basins that walkers do not leave, and states that none saw."""
+        """Walkers that stay in different basins count as one, since their shares are unknown."""
+        first = self.sample(weights, k, adapt=False)
+        if (
+            slowest := statistics.lag_correlation(_without_outliers(first.a))
+        ) > MIXING.most_correlation:
+            factor = np.log(MIXING.aim) / np.log(min(slowest, 0.999))
+            self.stride = round(self.stride * min(factor, MIXING.most_lengthening))
         point = super().measure(weights, k, aim)
         sample = self.sample(weights, k, adapt=False)
         if not (np.isfinite(point.scgf) and sample.is_finite):
             return point
         slowest = statistics.lag_correlation(_without_outliers(sample.a))
         factor = np.sqrt(self.count) if slowest > MIXING.slow_correlation else 1.0
-        unseen = self._unseen(point, weights, sample)
-        return point.replace(
-            scgf_err=float(np.hypot(factor * point.scgf_err, unseen)),
-            a_err=float(np.hypot(factor * point.a_err, 2 * unseen / abs(k) if k else 0.0)),
-            rate_err=float(np.hypot(factor * point.rate_err, unseen)),
-        )
+        errors = {name: factor * getattr(point, name) for name in ("scgf_err", "a_err", "rate_err")}
+        return point.replace(**errors)
 
-    def _unseen(self, point: Point, weights: np.ndarray, sample: Sample) -> float:
-        """What n draws miss has a probability near 1/n, and Λ there is like that in the tails."""
-        k, search = point.k, self.simulator.dynamics.search
-        most = abs(k) * point.a_spread + (k != 0) / (self.stride * sample.weight.mean())
-        draws = np.fmax(np.divide(point.local_variance, point.scgf_err**2), self.count * SNAPSHOTS)
-        tails = search.tail_states(sample.rows, self.random())
+    @np.errstate(all="ignore")
+    def exposure(self, weights: np.ndarray, k: float, sample: Sample) -> float:
+        """The log weight of one rare excursion: into the tails, or for long into another basin."""
+        scgf, a, time = (
+            sample.mean(sample.scgf),
+            sample.mean(sample.a),
+            self.stride * sample.weight.mean(),
+        )
+        tails = self.simulator.dynamics.search.tail_states(sample.rows, self.random())
         if tails is None:
-            return abs(k) * point.a_spread / draws
-        residual = np.fmin(np.abs(self.local(tails, weights, k).scgf - point.scgf), most)
-        return float(residual.mean() / min(draws, 32 * self.count * SNAPSHOTS))
+            found = min(1.0, abs(k) * np.sqrt(sample.variance(sample.a)) * time)
+        else:
+            found = np.fmin(np.abs(self.local(tails, weights, k).scgf - scgf) * time, 1.0).mean()
+        for basin in self.basins:
+            there = self.local(basin, weights, k)
+            # Were Λ flat there, the stay would not count; with no control, it would be cut short.
+            found = max(
+                found,
+                np.fmin(
+                    np.median(np.abs(there.scgf - scgf)) / np.mean(np.abs(k * (there.a - a))), 1.0
+                ),
+            )
+        return float(found)
 
 
 def _without_outliers(values: np.ndarray) -> np.ndarray:

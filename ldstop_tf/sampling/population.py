@@ -10,6 +10,7 @@ from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Tolerance
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import EFFORT, GAPS
+from ldstop_tf.sampling.frozen import with_unseen
 from ldstop_tf.sampling.walkers import Walkers
 
 # What the growth of a population measures. It is blind to states that walkers never reach.
@@ -179,7 +180,8 @@ class Populations:
             gap=growth.value - start.bound,
             ess=ess,
         )
-        return self._doubted(point, growth.error, bias)
+        unseen = np.nan_to_num(start.exposure) / (duration * self.walkers.count)
+        return self._doubted(with_unseen(point, unseen), growth.error, bias)
 
     def _doubted(self, point: Point, noise: float, bias: float) -> Point:
         small = Fault.SMALL_POPULATIONS

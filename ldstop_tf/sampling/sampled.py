@@ -18,6 +18,7 @@ class SampledMean(Walkers, Mean):
 
     snapshots = frozen.Snapshots
     name = "walkers"
+    pull = 0.0  # the shift of a Gauss–Newton step, in standard deviations of Λ
 
     def for_snapshots(self, settings: Settings, usual: int) -> None:
         """Make the walkers for a method that calls `sample`: as many as asked, or `usual`."""
@@ -30,6 +31,11 @@ class SampledMean(Walkers, Mean):
         count = settings.trajectories or TRAINING.trajectories
         self.populate(max(count, LEAST_WALKERS))
         return count, settings.steps(self.simulator.traits.step_time)
+
+    def further_states(self, states: np.ndarray) -> tuple[np.ndarray | None, float]:
+        """States beyond these typical ones for a fit to cover, and their share of its weight."""
+        tails = self.simulator.dynamics.search.tail_states(states, self.random())
+        return None if self.simulator.exact else tails, TRAINING.tail_weight
 
     def share_of_step(
         self, before: np.ndarray, after: Callable[[], np.ndarray], weight: np.ndarray

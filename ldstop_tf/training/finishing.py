@@ -74,7 +74,7 @@ def by_populations(
     return refined.replace(method=f"{populations} populations of {size}, guided by {name}")
 
 
-def finish(job: Job, spare: Walkers, trained: Point, origin: Point) -> Point:
+def finish(job: Job, spare: Walkers, trained: Point) -> Point:
     """Measure the frozen control; unless that is precise enough, run populations of `spare`."""
     mean, simulator, settings, k = job.mean, job.simulator, job.settings, trained.k
     checks, clock = simulator.dynamics.checks, mean.clock
@@ -101,15 +101,16 @@ def finish(job: Job, spare: Walkers, trained: Point, origin: Point) -> Point:
         name: getattr(trained, name)
         for name in ("weights", "tangent", "reach", "history", "control")
     }
-    bound = bound.replace(walkers=states, stride=stride, **carried)
+    bound = bound.replace(walkers=states, stride=mean.stride, **carried)
     checks.inspect(states)
     point = with_whole_errors(bound, checks.step_error(simulator, bound), simulator.space.precision)
     point = point.replace(
         method=f"bound of {type(simulator.control).__name__} from walkers, plus its gap"
     )
-    if bound.gap > GAPS.second_order * bound.scale_beyond(origin) + aim(bound):
+    if bound.gap * stride * selected.weight.mean() > GAPS.second_order:
         point = point.doubted(Fault.POOR_CONTROL)
     # The local SCGF is now needed at every step.
+    pace *= mean.stride / stride
     cost = (
         _LEAST_STRIDES * _POPULATIONS * pace * (2 + simulator.more_for_local / simulator.footprint)
     )

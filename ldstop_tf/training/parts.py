@@ -55,6 +55,7 @@ class Parts:
         self.sampled = False
         self.latest = ""  # the control of the last point
         self._updates: Updates | None = None
+        self._runtimes: dict[str, Runtime] = {}
         self._before_fit = np.zeros(0)
         self._after_fit: np.ndarray | None = None
         self._adopt(process.make_dynamics(observable, precision))
@@ -168,7 +169,7 @@ class Parts:
     def _adopt(self, dynamics: Dynamics) -> None:
         self._dynamics, self._behaviour = dynamics, dynamics.fingerprint()
         self._routes: dict[str, Route] = {}
-        self._runtimes: dict[str, Runtime] = {}
+        self._runtimes = {}
         self._solvers: list[tuple[Solver, str] | None] = []
         self._updates, self.latest = None, ""
         if not self.control_is_given:

@@ -6,7 +6,7 @@ from ldstop_tf import controls
 from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf.controls.grids import GridPotential
 from ldstop_tf.controls.regions import RegionPotential
-from ldstop_tf.controls.widened import WidenedPotential
+from ldstop_tf.controls.widened import RidgePotential, WidenedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.core.solving import Solver
 from ldstop_tf.processes.base import Process
@@ -65,9 +65,7 @@ def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.C
     """A control that the default fit turns to, by the name that its points carry."""
     if name != WIDENED:
         return {GRID: GridPotential, REGION: RegionPotential}[name]()
-    extra = (
-        controls.ConvPotential() if dynamics.space.levels else controls.NeuralPotential((24, 24))
-    )
+    extra = controls.ConvPotential() if dynamics.space.levels else RidgePotential()
     return WidenedPotential(default_control(process, dynamics, for_newton=True), extra)
 
 

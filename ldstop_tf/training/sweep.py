@@ -63,10 +63,21 @@ class Sweep:
 
     def state(self) -> object:
         """A `Snapshot`, as a tree."""
-        points = list(self.finished.values()), self.origin, self.start, self.basins
         held = self.control.get_flat(), self.updates.state(), self._working, self.hooks.state()
-        going = self.progress, self.approach, self.waypoint, self.model, self.findings
-        return to_tree(Snapshot(*points, *held, *going))
+        return to_tree(
+            Snapshot(
+                list(self.finished.values()),
+                self.origin,
+                self.start,
+                self.basins,
+                *held,
+                self.progress,
+                self.approach,
+                self.waypoint,
+                self.model,
+                self.findings,
+            )
+        )
 
     def restore(self, tree: object) -> None:
         state = from_tree(Snapshot, tree, {Memory: type(self.method.memory)})

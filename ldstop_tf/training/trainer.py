@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import keras
 import numpy as np
@@ -341,7 +341,7 @@ class LDSTOPTrainer:
     def _runtime(self) -> Runtime:
         return self._parts.runtime()
 
-    def _require_agreement(self, settings: dict[str, object], start: dict[str, object]) -> None:
+    def _require_agreement(self, settings: Mapping[str, object], start: dict[str, object]) -> None:
         facts = {"problem": self.problem, "seed": self.seed, "settings": settings, **start}
         replicas.require_agreement(self.strategy, facts)
 

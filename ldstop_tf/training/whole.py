@@ -68,6 +68,7 @@ class WholeSweep(SequentialSweep):
         return point is not None
 
     def _train(self, progress: Progress, resumed: bool) -> None:
+        self._mark_basins(self.job)
         last = self.is_guided and progress.k == self.approach.target
         with self.clock.share(PHASES.draft_share if last else 0.1 if self.is_guided else 1.0):
             super()._train(progress, resumed)
@@ -88,7 +89,7 @@ class WholeSweep(SequentialSweep):
             return super()._judged(point, progress, settles)
         if self.is_guided and self.origin is not None:
             history = {name: np.array(values) for name, values in progress.history.items()}
-            return self._finished(point, self.origin).replace(history=history)
+            return self._finished(point).replace(history=history)
         point = super()._judged(point, progress, settles)
         point = point.replace(method=point.method.replace("bound of ", ""))
         if self.is_guided:
@@ -109,24 +110,27 @@ class WholeSweep(SequentialSweep):
             findings.homes = self._search.find_homes()
         return findings.homes
 
-    def _finished(self, draft: Point, origin: Point) -> Point:
+    def _finished(self, draft: Point) -> Point:
         k, findings = draft.k, self.findings or Findings()
         known = [p for p in self.finished.values() if p.status == OK and not p.control]
         far = max((each for each in (*self.schedule.k, k) if each * k > 0), key=abs)
         with self.clock.share(PHASES.rivals_share):
             contest = self._search.contest(draft, self._homes(), known, findings.rivals, far)
         name, best = "", contest.winner
-        if best.gap > GAPS.widening * best.scale and self.parts.can_widen and not self.clock.is_out:
+        # A control that lets walkers leak to another basin can look exact.
+        is_poor = self._homes() or best.gap > GAPS.widening * max(abs(best.scgf), abs(best.rate))
+        if is_poor and self.parts.can_widen and not self.clock.is_out:
             with self.clock.share(PHASES.widening_share):
                 wider = self._widened(best)
-            if wider is not None and wider.gap < best.gap / 2:
+            if wider is not None and (self._homes() or wider.gap < best.gap):
                 name, best = plan.WIDENED, wider.replace(control=plan.WIDENED)
         job = self._job(name)
         Newton().bind(job)
-        point = finishing.finish(job, self._job(name).mean, best, origin)
+        point = finishing.finish(job, self._job(name).mean, best)
         margin = PHASES.errors_apart * point.scgf_err
         for loser in contest.losers:
-            if loser.scgf + loser.gap + PHASES.errors_apart * loser.scgf_err > point.scgf - margin:
+            unfinished = min(loser.gap, abs(k * (loser.a - point.a)) / 10)
+            if loser.scgf + unfinished + PHASES.errors_apart * loser.scgf_err > point.scgf - margin:
                 point = point.doubted(Fault.OTHER_BASIN, loser.a)
         if contest.floor > point.scgf + margin:
             point = point.doubted(Fault.BELOW_BOUND, contest.floor)
@@ -138,13 +142,19 @@ class WholeSweep(SequentialSweep):
     def _job(self, name: str) -> Job:
         job = self.parts.job(self.settings, self.mean.pool.seed, True, name)
         job.mean.clock = self.clock
+        self._mark_basins(job)
         return job
+
+    def _mark_basins(self, job: Job) -> None:
+        if isinstance(job.mean, GuidedMean) and self.findings and self.findings.homes:
+            job.mean.basins = [home.walkers for home in (self._warm_up(), *self.findings.homes)]
 
     def _widened(self, point: Point) -> Point | None:
         job, (_, control, _, _, blank) = self._job(plan.WIDENED), self.parts.route(plan.WIDENED)
         control.set_flat(blank)
-        diffusivity = self.simulator.dynamics.search.diffusivity(point.walkers)
-        control.start_from(point.weights, point.walkers, diffusivity)
+        a = self.job.mean.local(point.walkers, point.weights, point.k).a
+        basins = sorted((self._warm_up(), *self._homes()), key=lambda home: abs(home.a - point.a))
+        control.start_from(point.weights, point.walkers, a, [home.walkers for home in basins[1:]])
         start = point.replace(weights=control.get_flat(), tangent=np.zeros(0))
         return Branch(job, Newton().bind(job), self.hooks).train(point.k, start)
 
@@ -158,7 +168,7 @@ class WholeSweep(SequentialSweep):
         if self.is_guided and self.origin and not (above.control or self.clock.is_out):
             for again in self._search.branch.walk(above, point.k)[-1:]:
                 if again.k == point.k:
-                    point = self._finished(again, self.origin).replace(history=point.history)
+                    point = self._finished(again).replace(history=point.history)
         if phases.highest_tangent(point, [above]) is not None:
             point = point.doubted(Fault.BELOW_BOUND, above.tangent_at(point.k)[0])
         self._report(point)
