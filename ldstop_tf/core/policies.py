@@ -110,16 +110,18 @@ class Phases:
 
     relaxing_samples: int = 4
     homes_apart: float = 4.0  # in a walker's own standard deviations
+    staying: float = 0.85  # of its distance, over half the last sample
     most_homes: int = 2
     most_gain: float = 3.0  # over its mean, what another basin may gain, in units of this one's
     far: float = 2.5  # times the outermost k
     climbs: int = 24  # rounds of the search for a state to sit still in
     still_margin: float = 0.3  # of the rate: how near to λ such a state must come
     errors_apart: float = 4.0
+    first_k: float = 2.5  # it counts as so many, since it pays for k = 0 and for compiling
     origin_share: float = 0.3
     draft_share: float = 0.25
     rivals_share: float = 0.35
-    widening_share: float = 0.6
+    widening_share: float = 0.8
     measuring_share: float = 0.4
 
 

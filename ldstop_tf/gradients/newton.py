@@ -74,7 +74,7 @@ class _Memory(Memory):
     reach: float = np.inf
     done: bool = False
     stuck: int = 0
-    explained: float = 0.0  # the share of Λ's spread that the last step put into V
+    explained: float = 0.0  # the share of Λ's spread that recent steps put into V
     last: _Glimpse = field(default_factory=_Glimpse)
 
     def forget_epochs(self) -> None:
@@ -186,7 +186,7 @@ class SampledNewton(BaseMethod):
             share * step.tangent,
             step.reach,
         )
-        memory.explained = system.shift and self.mean.pull * step.size
+        memory.explained = max(system.shift and self.mean.pull * step.size, 0.7 * memory.explained)
         return share * step.change
 
     def _fitting_set(self, sample: Sample, weights: np.ndarray, k: float) -> list[np.ndarray]:

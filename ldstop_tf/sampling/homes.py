@@ -16,8 +16,11 @@ def other_basins(walkers: Walkers, start: Point) -> list[Point]:
         return []
     at_home = count // 8
     walkers.adopt(np.concatenate([start.walkers[:at_home], far[at_home:]]), start.stride)
-    for _ in range(PHASES.relaxing_samples):
+    for doubling in range(PHASES.relaxing_samples):
+        walkers.stride = start.stride * 2**doubling
         sample = walkers.sample(start.weights, 0.0, adapt=False)
+        if walkers.clock.is_out and doubling:
+            break
     places = _embedded(sample.states.reshape(*sample.a.shape, -1), simulator.space.periods)
     centres = places.mean(axis=1)
     wander = (places - centres[:, None])[:at_home].reshape(-1, places.shape[2])
@@ -30,10 +33,7 @@ def other_basins(walkers: Walkers, start: Point) -> list[Point]:
         apart = (centres - centre) / unit
         return np.sum(apart @ metric * apart, axis=1) < PHASES.homes_apart**2 + len(unit)
 
-    # Those that are still on their way somewhere have found no basin.
-    steps = np.linalg.norm(np.diff(places, axis=1) / unit, axis=2).sum(axis=1)
-    moving = np.linalg.norm((places[:, -1] - places[:, 0]) / unit, axis=1) > 0.9 * steps
-    free = np.isfinite(sample.a).all(axis=1) & np.isfinite(centres).all(axis=1) & ~moving
+    free = np.isfinite(sample.a).all(axis=1) & np.isfinite(centres).all(axis=1)
     for centre in centres[:at_home]:
         free &= ~near(centre)
     homes = []
@@ -42,6 +42,11 @@ def other_basins(walkers: Walkers, start: Point) -> list[Point]:
         if members.sum() < 2:
             break
         free &= ~members
+        # Those that are still on their way back have found no basin.
+        halves = np.split(places[members].mean(axis=0) - centres[:at_home].mean(axis=0), 2)
+        earlier, later = (np.linalg.norm(half.mean(axis=0) / unit) for half in halves)
+        if later < PHASES.staying * earlier:
+            continue
         a, states = sample.a[members], sample.states[members]
         homes.append(
             start.replace(a=a.mean(), a_spread=a.std(), walkers=np.concatenate(states)[:count])

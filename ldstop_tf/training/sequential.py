@@ -25,9 +25,9 @@ class SequentialSweep(Sweep):
                 self._reach(k)
 
     def _share(self) -> float:
-        """Of the time left, for the next k. The first also pays for k = 0, and for compiling."""
+        """Of the time left, for the next k."""
         left = max(sum(k not in self.finished for k in self.schedule.k), 1)
-        return 1.5 / (left + 0.5) if self.typical is None else 1 / left
+        return PHASES.first_k / (left + PHASES.first_k - 1) if self.typical is None else 1 / left
 
     def _reach(self, k: float) -> None:
         with self.clock.share(PHASES.origin_share if k else 1.0):
