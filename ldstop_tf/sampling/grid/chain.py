@@ -1,7 +1,6 @@
 """The jump process on a mesh that tends to the diffusion, with errors in powers of h²."""
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,10 @@ class Chain(NamedTuple):
     gains: np.ndarray  # ∫ g·dx
     f: np.ndarray
     f_variance: np.ndarray  # of its quadrature
+    f_roughness: np.ndarray
+    drift_roughness: np.ndarray  # over the spacing
     misfit: np.ndarray  # the share of the noise's correlation that the moves cannot give
+    reflecting: np.ndarray  # the nodes beside a wall, where the rates are only roughly right
 
     @property
     def is_correlated(self) -> bool:
@@ -35,8 +37,8 @@ class Chain(NamedTuple):
 def rough_drifts(model: Model, mesh: Mesh, importance: np.ndarray, splits: int) -> list[int]:
     """The components of the drift that have steps or kinks."""
 
-    def is_rough(field: Callable[[np.ndarray], np.ndarray], axis: int) -> bool:
-        return quadrature.average(lambda z: field(z)[..., axis], mesh, importance, splits).is_rough
+    def is_rough(field: quadrature.Field, axis: int) -> bool:
+        return quadrature.average(_component(field, axis), mesh, importance, splits).is_rough
 
     axes = range(model.size)
     if model.fields.noise_varies and any(is_rough(model.variances, axis) for axis in axes):
@@ -50,30 +52,22 @@ def build_chain(
     """`importance` says at which nodes the quadrature should spend its `splits`."""
     index, unit = mesh.indices(), np.eye(model.size, dtype=int)
     z = mesh.at(index)
-    down, up, on_wall, freedom = np.empty_like(z), np.empty_like(z), z.copy(), np.ones_like(z)
+    down, up = np.empty_like(z), np.empty_like(z)
     for i, axis in enumerate(mesh.axes):
         gaps = np.diff(mesh.line(i, ghosts=1))
-        for side, end in enumerate((0, -1)):
-            if axis.walled[side]:
-                gaps[end] = gaps[1 - 3 * side]
-                on_wall[index[:, i] == end % mesh.shape[i], i] = (axis.low, axis.high)[side]
+        gaps[[0, -1]] = np.where(axis.walled, gaps[[1, -2]], gaps[[0, -1]])
         down[:, i], up[:, i] = gaps[index[:, i]], gaps[index[:, i] + 1]
-        freedom[:, i] = np.sin(axis.angle((index[:, i] + 0.5) / mesh.shape[i]))
-    # With the noise of the wall itself, a process that only touches it keeps its exact drift.
-    drift, covariance = model.drift(z).copy(), model.covariance(on_wall)
+    drift, covariance = model.drift(z).copy(), model.covariance(z).copy()
+    freedom, reflecting = _meet_walls(model, mesh, drift, covariance)
+    roughness = np.zeros(mesh.size)
     for i in rough:
-        drift[:, i] = quadrature.average(
-            lambda y, i=i: model.drift(y)[..., i],
-            mesh,
-            importance,
-            splits,  # type: ignore[misc]
-        ).values
+        smoothed = quadrature.average(_component(model.drift, i), mesh, importance, splits)
+        drift[:, i], roughness = smoothed.values, roughness + smoothed.roughness / up[:, i]
     variances = np.einsum("nii->ni", covariance).copy()
     slanted, misfit = _slanted_moves(covariance, down, up)
     for step, rate in slanted:
         drift -= np.abs(step) * rate[:, None] * (up - down)
         variances -= np.abs(step) * rate[:, None] * (up**2 + down**2)
-    freedom = freedom * (on_wall == z) if model.fields.noise_varies else np.ones_like(z)
     falls, rises = _fitted_rates(drift, variances, down, up, freedom)
     pairs = [(unit[i], falls[:, i], rises[:, i]) for i in range(model.size)]
     pairs += [(step, rate, rate) for step, rate in slanted]
@@ -86,7 +80,48 @@ def build_chain(
     if not np.isfinite(rates).all():
         raise UnresolvedError("a field is not finite where the process may go")
     f = quadrature.average(model.f, mesh, importance, splits)
-    return Chain(mesh, targets, rates, exits, gains * (rates > 0), f.values, f.variance, misfit)
+    gains *= rates > 0
+    return Chain(
+        mesh,
+        targets,
+        rates,
+        exits,
+        gains,
+        f.values,
+        f.variance,
+        f.roughness,
+        roughness,
+        misfit,
+        reflecting,
+    )
+
+
+def _meet_walls(
+    model: Model, mesh: Mesh, drift: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the noise dies at a wall and the drift does not, the drift alone leads away from it.
+
+    Takes the noise out of `covariance` there. Returns the `freedom` of `_fitted_rates`, and the
+    nodes beside the other walls.
+    """
+    index, freedom, reflecting = mesh.indices(), np.ones_like(drift), np.zeros(mesh.size, bool)
+    for (i, axis), side in itertools.product(enumerate(mesh.axes), (0, 1)):
+        if axis.walled[side]:
+            beside = np.flatnonzero(index[:, i] == side * (mesh.shape[i] - 1))
+            wall = mesh.at(index[beside])
+            wall[:, i] = axis[side]
+            quiet = model.variances(wall)[:, i] < covariance[beside, i, i] / 2
+            if np.all(quiet & (model.drift(wall)[:, i] / drift[beside, i] > 0.5)):
+                freedom[:, i] = np.sin(axis.angle((index[:, i] + 0.5) / mesh.shape[i]))
+                covariance[beside, i] = covariance[beside, :, i] = 0.0
+            else:
+                reflecting[beside] = True
+            freedom[~covariance[:, i, i].astype(bool), i] = 0.0
+    return freedom, reflecting
+
+
+def _component(field: quadrature.Field, axis: int) -> quadrature.Field:
+    return lambda z: field(z)[..., axis]
 
 
 def _fitted_rates(

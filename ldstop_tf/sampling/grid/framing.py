@@ -73,7 +73,7 @@ def frame(
     counts = np.array([axis.high - axis.low for axis in axes]) / width.min(axis=0).clip(
         0.1 * np.median(width, axis=0)
     )
-    if not (pace > 0 and counts.prod() < 4 * policy.most_nodes):
+    if not (pace > 0 and counts.prod() < policy.most_nodes):
         raise UnresolvedError("the process is not confined, or its wells are too far apart")
     sound: Frame | None = None  # the last pilot that was fine enough to say where it leaks
     growth, trimmed = policy.growth, False
@@ -129,7 +129,9 @@ def _bearable(frame: Frame, k: float, allowance: Allowance, policy: Policy) -> f
         wanted[A] / pilot.response,
         wanted[CURVATURE] / pilot.response**2,
     )
-    return policy.box_share * max(float(np.nanmin([*leaks, 1e-3 * pace])), 1e-140 * pace)
+    # An observable that is the same all over the box may yet differ far outside it.
+    least = np.min([*leaks, 1e-3 * pace]) if pilot.response else 0.0
+    return policy.box_share * max(float(least), 1e-100 * pace)
 
 
 def _affordable(counts: np.ndarray, policy: Policy) -> np.ndarray:

@@ -8,7 +8,7 @@ from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.policy import Policy, UnresolvedError
 from ldstop_tf.sampling.grid.walls import widths
 
-_FLOW_STEPS, _CLIMBS, _TRIALS = 70, 24, 6
+_FLOWS, _FLOW_STEPS, _CLIMBS, _TRIALS = 3, 60, 10, 16
 
 
 class Terrain(NamedTuple):
@@ -39,7 +39,7 @@ class Terrain(NamedTuple):
 
 def explore(model: Model, walls: np.ndarray, start: np.ndarray, width: np.ndarray) -> Terrain:
     """Go down from `start`, which may be far up a slope, and take the scales from there."""
-    centre = _flow(Terrain(model, walls, start, width), start[None], faithful=False)[-1]
+    centre = _flow(Terrain(model, walls, start, width), start[None], faithful=False)[0][-1]
     width = widths(model, centre)[0]
     if not np.isfinite(width).all():
         raise UnresolvedError("nothing confines the process")
@@ -48,10 +48,46 @@ def explore(model: Model, walls: np.ndarray, start: np.ndarray, width: np.ndarra
 
 def wells(terrain: Terrain, policy: Policy) -> np.ndarray:
     """A point that the drift carries outward for good has found another attractor, or escapes."""
-    starts = terrain.scatter(policy.scouts)
-    paths = _flow(terrain, starts, faithful=True)
-    outward = terrain.distance(paths[_FLOW_STEPS // 2 :]).min(axis=0) >= terrain.distance(starts)
-    return spread_out(terrain, np.vstack([terrain.centre, paths[-1, outward]]), policy)
+    z, found = terrain.scatter(policy.scouts), [terrain.centre[None]]
+    first, ages = terrain.distance(z), np.zeros(len(z))
+    pace = np.min(terrain.model.variances(terrain.centre) / terrain.width**2)
+    for rounds_left in range(_FLOWS - 1, -1, -1):
+        paths, durations = _flow(terrain, z, faithful=True)
+        late, ages = terrain.distance(paths[len(paths) // 2 :]), ages + durations
+        outward, escaping = late.min(axis=0) >= first, late[-1] > 4 * late[0]
+        # Far up a stiff slope a point may swing outward, and be slow to come back.
+        fall = np.subtract(*(part.mean(axis=0) for part in np.array_split(late, 2)))
+        steady = np.ptp(late, axis=0) < 0.1 if rounds_left else fall < 0.1
+        arrived = escaping | (steady & (ages * pace > 2))
+        found.append(paths[-1, outward & arrived])
+        z, first, ages = (part[outward & ~arrived] for part in (paths[-1], first, ages))
+        if not len(z):
+            break
+    return spread_out(terrain, np.vstack(found), policy)
+
+
+def aligned(terrain: Terrain, places: np.ndarray) -> tuple[Terrain, np.ndarray]:
+    """Turn the axes along a row of wells, or along one long well, if the noise allows any axes."""
+    model, unit = terrain.model, np.eye(terrain.model.size)
+    root = np.sqrt(model.variances(terrain.centre))
+    noise = model.covariance(terrain.scatter(64)) / np.outer(root, root)
+    is_round = np.allclose(noise / noise[:, :1, :1], unit, rtol=0, atol=1e-11)
+    if not (is_round and model.is_open.all() and np.isinf(terrain.walls).all()):
+        return terrain, places
+    ahead, behind = (model.drift(terrain.centre + way * terrain.width * unit) for way in (1, -1))
+    slopes = (ahead - behind) / root / (2 * terrain.width / root)[:, None]
+    if not np.isfinite(slopes).all():
+        return terrain, places
+    directions, stiffness, _ = np.linalg.svd(slopes)
+    extent = directions / np.maximum(stiffness, 1e-6 * stiffness[0] + 1e-300) @ directions.T
+    lengths, turn = np.linalg.eigh(extent + np.cov((places / root).T, ddof=0))
+    if lengths[-1] < 2 * lengths[0]:
+        return terrain, places
+    turned = Model(model.fields, model.basis * root @ turn)
+    centre = terrain.centre / root @ turn
+    return Terrain(
+        turned, terrain.walls, centre, widths(turned, centre[None])[0]
+    ), places / root @ turn
 
 
 def spread_out(terrain: Terrain, points: np.ndarray, policy: Policy) -> np.ndarray:
@@ -67,8 +103,8 @@ def spread_out(terrain: Terrain, points: np.ndarray, policy: Policy) -> np.ndarr
     return points[chosen]
 
 
-def _flow(terrain: Terrain, z: np.ndarray, faithful: bool) -> np.ndarray:
-    """Paths along the drift, by linearly implicit steps that each point sizes for itself.
+def _flow(terrain: Terrain, z: np.ndarray, faithful: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Paths along the drift and their durations, by linearly implicit steps of their own sizes.
 
     Unless `faithful`, the steps grow into Newton's, and periodic coordinates stay as they are.
     """
@@ -84,7 +120,7 @@ def _flow(terrain: Terrain, z: np.ndarray, faithful: bool) -> np.ndarray:
 
     speed, slopes = linearise(z)
     time = 0.1 * (1 + terrain.distance(z)) / np.maximum(np.linalg.norm(speed, axis=1), 1e-100)
-    path = []
+    path, ages = [], np.zeros(len(z))
     for _ in range(_FLOW_STEPS):
         time = np.minimum(time, 1e10 / np.abs(slopes).max(axis=(1, 2)))
         if faithful:  # a long implicit step would damp growth and rotation
@@ -100,22 +136,26 @@ def _flow(terrain: Terrain, z: np.ndarray, faithful: bool) -> np.ndarray:
         taken = terrain.contains(trial) & (surprise <= 0.4 * np.linalg.norm(speed, axis=1))
         z, speed = np.where(taken[:, None], trial, z), np.where(taken[:, None], new_speed, speed)
         slopes = np.where(taken[:, None, None], new_slopes, slopes)
-        time = time * np.where(taken, 2.1, 0.3)
+        ages, time = ages + taken * time, time * np.where(taken, 2.1, 0.3)
         path.append(z)
-    return np.array(path)
+        if not faithful and np.abs(step).max() < 1e-6 and ages.all():
+            break
+    return np.array(path), ages
 
 
 def rivals(terrain: Terrain, k: float, scgf: float, policy: Policy) -> np.ndarray:
     """Peaks of the merit at which staying might earn more than `scgf`."""
     model, random = terrain.model, np.random.RandomState(0)
+    if not model.is_open.any():  # the grid covers everything
+        return np.zeros((0, model.size))
     z = terrain.scatter(policy.scouts)
-    step, rows = 0.1 * (1 + terrain.distance(z)), np.arange(len(z))
+    step, rows = 0.15 * (1 + terrain.distance(z)), np.arange(len(z))
     for _ in range(_CLIMBS):
         moves = random.standard_normal((_TRIALS, model.size)) * terrain.width
         trials = z[:, None] + step[:, None, None] * np.vstack([0 * moves[0], moves])
         merit = model.merit(trials, k)
         best = np.where(terrain.contains(trials) & np.isfinite(merit), merit, -np.inf).argmax(1)
-        z, step = trials[rows, best], step * np.where(best > 0, 1.1, 0.4)
+        z, step = trials[rows, best], step * np.where(best > 0, 0.8, 0.25)
     # The local SCGF of the control that cancels the drift. If the drift is a gradient, no phase
     # can beat `scgf` unless this does somewhere in it.
     nudge = 1e-3 * terrain.width

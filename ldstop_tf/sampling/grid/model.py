@@ -46,7 +46,7 @@ class Model:
         noise = self.inverse @ noise if self._sheared else noise
         matrix = np.einsum("...im,...jm->...ij", noise, noise)
         root = np.sqrt(np.einsum("...ii->...i", matrix))
-        rounding = np.abs(matrix) < 1e-13 * root[..., None] * root[..., None, :]
+        rounding = np.abs(matrix) < 1e-11 * root[..., None] * root[..., None, :]
         return np.where(rounding, 0.0, matrix)
 
     def covariance(self, z: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The dominant eigenvalue of a chain's tilted generator, and the driven process."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from ldstop_tf.sampling.grid.chain import Chain
 from ldstop_tf.sampling.grid.policy import UnresolvedError
 
 _EPSILON = float(np.finfo(float).eps)
-_MOST_FACTORISATIONS, _MOST_ITERATIONS, _MOST_TRAPS = 80, 40, 40
+_MOST_FACTORISATIONS, _MOST_ITERATIONS, _MOST_TRAPS, _ARNOLDI = 60, 40, 40, 8
+_PATIENCE = 12  # factorisations
 SCGF, A, RATE, CURVATURE = range(4)
 
 
@@ -26,7 +28,13 @@ class Driven(NamedTuple):
     values: np.ndarray  # λ, a, I and, at k = 0, λ''
     noise: np.ndarray  # in those, from rounding and quadrature
     a_spread: float
-    response: float  # the range of dV/dk, which turns an error in λ into one in a
+    tangent: np.ndarray  # dV/dk
+    runner_up: np.ndarray  # λ and a of the phase that comes second
+
+    @property
+    def response(self) -> float:
+        """What turns an error in λ into one in a."""
+        return np.ptp(self.tangent)
 
     def visits(self, nodes: np.ndarray, rate: float) -> np.ndarray:
         """The sum over `nodes` of the law of paths that return to one within about 1/`rate`.
@@ -73,7 +81,7 @@ def solve(chain: Chain, k: float, potential: np.ndarray, guess: float, margin: f
         return chain.rates * np.exp(exponent), chain.rates * np.expm1(exponent)
 
     law, clearance = ones / len(ones), 256 * _EPSILON * escape.min()
-    for _ in range(_MOST_FACTORISATIONS):
+    for attempt in range(_MOST_FACTORISATIONS):
         rates, excess = tilt(potential)
         ceiling = np.max(excess.sum(axis=0) - killing + k * chain.f)
         shift = min(guess + margin, ceiling) + clearance
@@ -87,7 +95,9 @@ def solve(chain: Chain, k: float, potential: np.ndarray, guess: float, margin: f
             old, right, left = right, factors.solve(right), left / left.sum()
             growth, before, last = right / old, law, change
             law = left * right / (left @ right)
-            change = max(np.abs(law - before).sum(), 1e-3 * np.ptp(growth) / growth.max())
+            # V falls only so fast. In the end it may stay too high where the law has no weight.
+            least = growth.min() if attempt < _PATIENCE else law @ growth
+            change = max(np.abs(law - before).sum(), 1e-3 * (1 - least / growth.max()))
             stalled = turn > 3 and change > 0.4 * last and np.ptp(growth) < 0.99 * growth.max()
             if change < 1e-12 or stalled or right.min() < 1e-200 * right.max():
                 break
@@ -95,7 +105,7 @@ def solve(chain: Chain, k: float, potential: np.ndarray, guess: float, margin: f
             raise UnresolvedError("the eigenvector is out of the range of floating point")
         distance, resolution = 1 / (law @ growth), 256 * _EPSILON * (law @ escape)
         potential = potential + np.log(right / right[law.argmax()])
-        if change < 1e-12 or (1 / growth.min() < 8 * max(resolution, clearance)):
+        if change < 1e-12 or (1 / least < 8 * max(resolution, clearance)):
             break
         guess, clearance = shift - distance, max(clearance, resolution)
         margin = max(min(distance - 1 / growth.max(), 0.03 * distance), 1e-4 * distance)
@@ -105,18 +115,53 @@ def solve(chain: Chain, k: float, potential: np.ndarray, guess: float, margin: f
     scgf = law @ (excess.sum(axis=0) - killing + k * chain.f)
     local_a = chain.f + np.sum(rates * chain.gains, axis=0)
     a = law @ local_a
-    tangent = factors.solve(right * (local_a - a)) / right
+
+    def resolve(source: np.ndarray) -> np.ndarray:
+        return factors.solve(right * source) / right
+
+    tangent = resolve(local_a - a)
     tangent -= law @ tangent
+    runner_up = np.array([scgf, a]) + _runner_up(resolve, law, local_a - a, distance)
     quadrature = np.sqrt(law**2 @ chain.f_variance)
     scgf_noise = 4 * _EPSILON * law @ (np.abs(excess).sum(axis=0) + np.abs(k * chain.f))
     scgf_noise += abs(k) * quadrature
     # Two phases that rounding cannot rank leave a anywhere between theirs.
     unsettled = _EPSILON * escape + (distance if change >= 1e-12 else 0.0)
     a_noise = _a_noise(chain, rates, law) + 2 * law @ (np.abs(tangent) * unsettled)
+    a_noise += np.abs(law - before) @ np.abs(local_a - a)
     a_noise += 2 * abs(k) * np.sqrt((law * tangent) ** 2 @ chain.f_variance)
     noise = np.array([scgf_noise, a_noise, abs(k) * a_noise + scgf_noise, 0.0])
     values, spread = np.array([scgf, a, k * a - scgf, 0.0]), np.sqrt(law @ (local_a - a) ** 2)
-    return Driven(chain, potential, rates, law, values, noise, spread, np.ptp(tangent))
+    return Driven(chain, potential, rates, law, values, noise, spread, tangent, runner_up)
+
+
+def _runner_up(
+    resolve: Callable[[np.ndarray], np.ndarray],
+    law: np.ndarray,
+    excess_a: np.ndarray,
+    distance: float,
+) -> np.ndarray:
+    """λ and a of the slowest mode, less those of the first, by Arnoldi's method.
+
+    It is accurate only for a mode much slower than the rest, which is when it matters.
+    """
+    size = np.linalg.norm(excess_a)
+    basis, projected = [excess_a / size], np.zeros((_ARNOLDI + 1, _ARNOLDI))
+    for step in range(_ARNOLDI):
+        image = resolve(basis[-1])
+        image -= law @ image
+        for row, vector in enumerate(basis):
+            projected[row, step] = vector @ image
+            image -= projected[row, step] * vector
+        projected[step + 1, step] = np.linalg.norm(image)
+        basis.append(image / projected[step + 1, step])
+    if not np.isfinite(projected).all():  # the observable is the same everywhere
+        return np.array([-np.inf, 0.0])
+    times, vectors = np.linalg.eig(projected[:-1])
+    slowest = np.abs(times).argmax()
+    mode = (vectors[:, slowest] * np.linalg.pinv(vectors)[slowest, 0]).real @ np.array(basis[:-1])
+    apart = mode[np.abs(mode).argmax()], mode[law.argmax()]
+    return np.array([min(distance - 1 / np.abs(times[slowest]), 0.0), size * (apart[0] - apart[1])])
 
 
 def _a_noise(chain: Chain, rates: np.ndarray, law: np.ndarray) -> float:
@@ -161,4 +206,6 @@ def _untilted(chain: Chain) -> Driven:
     returns = csgraph.breadth_first_order(between.T > 1e-140, coarse.probabilities.argmax())[0]
     if not np.isfinite(values + noise).all() or len(returns) < len(between):
         raise UnresolvedError("the wells are too deep to be weighed")
-    return Driven(chain, 0 * law, chain.rates, law, values, noise, spread, np.ptp(tangent))
+    return Driven(
+        chain, 0 * law, chain.rates, law, values, noise, spread, tangent - law @ tangent, values[:2]
+    )

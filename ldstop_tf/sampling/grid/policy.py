@@ -41,6 +41,6 @@ _HALF_OCTAVES = tuple(base * 2**octave for octave in range(11) for base in (3, 4
 
 POLICIES = {
     1: Policy(96, 12_000, 70_000, _HALF_OCTAVES, 1e-13, 2048, 400),
-    2: Policy(15, 8_000, 80_000, (3, 4, 5, *_HALF_OCTAVES[2:]), 1e-8, 160, 800, most_retries=1),
-    3: Policy(9, 5_000, 36_000, (3, 4, 5, 6, 7, 8, 10, 12), 1e-4, 44, 1200, most_retries=0),
+    2: Policy(15, 8_000, 64_000, (3, 4, 5, *_HALF_OCTAVES[2:]), 1e-8, 160, 800, most_retries=1),
+    3: Policy(9, 5_000, 33_000, (3, 4, 5, 6, 7, 8, 10, 12), 1e-4, 44, 1200, most_retries=0),
 }

@@ -9,15 +9,17 @@ import numpy as np
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.policy import UnresolvedError
 
+Field = Callable[[np.ndarray], np.ndarray]
 Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]  # cells [n], places in them [n, p, d]
 
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
-_NEGLIGIBLE, _SMALLEST = 1e-11, 1e-9  # a piece's share of the integral, and of its cell's side
+_NEGLIGIBLE, _SMALLEST = 1e-11, 1e-8  # a piece's share of the integral, and of its cell's side
 
 
 class Integrals(NamedTuple):
     values: np.ndarray
     variance: np.ndarray  # of what was left unresolved
+    roughness: np.ndarray  # about the height of a step in each cell; of order h⁴ where smooth
     is_rough: bool  # whether smaller pieces looked no smoother
 
 
@@ -34,7 +36,7 @@ def _hats(places: np.ndarray) -> np.ndarray:
 def integrate(integrand: Integrand, importance: np.ndarray, size: int, splits: int) -> Integrals:
     """Over unit cells, against the weight of each corner: `[cells, 2^d]`."""
     count, random = len(importance), np.random.RandomState(0)
-    lattice, parts = _lattice(5, size), 8 if size == 1 else 2
+    lattice = _lattice(5, size)
     rule = functools.reduce(np.kron, [_BOOLE] * size)[:, None] * _hats(lattice / 4)
     boxed = np.eye(len(lattice)).reshape(-1, *[5] * size)
     fourth = np.hstack([np.diff(boxed, 4, axis=i + 1).reshape(len(boxed), -1) for i in range(size)])
@@ -44,11 +46,11 @@ def integrate(integrand: Integrand, importance: np.ndarray, size: int, splits: i
         values = integrand(cells, origins + side * lattice / 4)
         if not np.isfinite(values).all():
             raise UnresolvedError("a field is not finite where the process may go")
-        if side == 1:
-            negligible = _NEGLIGIBLE * importance @ np.abs(values).max(axis=1)
         moments, span = values @ rule, np.ptp(values, axis=1)
         roughness = np.abs(values @ fourth).max(axis=1)
         roughness *= roughness > 1e-11 * np.abs(values[:, 0])
+        if side == 1:
+            negligible, whole = _NEGLIGIBLE * importance @ np.abs(values).max(axis=1), roughness
         sharpness = roughness / (span + 1e-300)  # about 1 at a step, and h³ where smooth
         doubt = 0.05 * side**size * roughness * np.minimum(1, 100 * sharpness) ** 2
         urgency = doubt * importance[cells]
@@ -69,14 +71,13 @@ def integrate(integrand: Integrand, importance: np.ndarray, size: int, splits: i
             moments = side**size * np.einsum("nc,nce->ne", moments, corners)
         np.add.at(total, cells[~split], moments[~split])
         variance += np.bincount(cells[~split], (doubt[~split] / size**2) ** 2, count)
+        parts = 2 if size > 1 else 8 if split.sum() > 32 else 128  # each round costs a call
         cells, side = np.repeat(cells[split], parts**size), side / parts
         origins = (origins[split] + side * _lattice(parts, size)).reshape(-1, 1, size)
-    return Integrals(total, variance, is_rough)
+    return Integrals(total, variance, whole, is_rough)
 
 
-def average(
-    field: Callable[[np.ndarray], np.ndarray], mesh: Mesh, importance: np.ndarray, splits: int
-) -> Integrals:
+def average(field: Field, mesh: Mesh, importance: np.ndarray, splits: int) -> Integrals:
     """Under each node's hat function. Where a step falls in its cell then matters only at h³."""
     size, shape = len(mesh.shape), np.array(mesh.shape)
     extra = np.array([not axis.periodic for axis in mesh.axes])
@@ -96,4 +97,8 @@ def average(
     beside = np.any(walled[0] & (index < 6) | walled[1] & (index >= shape - 6), axis=1)
     if beside.any():
         values[beside] = field(mesh.at(index[beside]))
-    return Integrals(values, np.bincount(nodes[:, 0], found.variance, mesh.size), found.is_rough)
+    variance, roughness = (
+        np.bincount(nodes.ravel(), part.repeat(2**size), mesh.size) / 2**size * ~beside
+        for part in (found.variance, found.roughness)
+    )
+    return Integrals(values, variance, roughness, found.is_rough)

@@ -43,7 +43,7 @@ def grid_solver(fields: Fields) -> Solver | None:
         walls = find_walls(model, start, width)
     if walls is None:
         return None
-    if not fields.noise_varies and np.isinf(walls).all():
+    if np.isinf(walls).all():
         model = Model(fields, uncorrelating_basis(covariance, fields.periods))
     return GridSolver(model, walls, model.inverse @ start)
 
@@ -63,8 +63,9 @@ class GridSolver:
         return landmarks.explore(self.model, self.walls, self.origin, width)
 
     @functools.cached_property
-    def _wells(self) -> np.ndarray:
-        return landmarks.wells(self._terrain, self.policy)
+    def _charted(self) -> tuple[landmarks.Terrain, np.ndarray]:
+        """The terrain in the grid's coordinates, and its wells."""
+        return landmarks.aligned(self._terrain, landmarks.wells(self._terrain, self.policy))
 
     def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
         steps = self._stages(float(k), allowance)
@@ -94,26 +95,25 @@ class GridSolver:
             policy = policy.warier(self.model.size)
 
     def _frame(self, k: float, allowance: Allowance, policy: Policy) -> framing.Frame:
-        frame = framing.frame(self._terrain, self._wells, k, allowance, policy)
+        terrain, wells = self._charted
+        frame = framing.frame(terrain, wells, k, allowance, policy)
         if k:
-            rivals = landmarks.rivals(self._terrain, k, frame.pilot.values[SCGF], policy)
+            rivals = landmarks.rivals(terrain, k, frame.pilot.values[SCGF], policy)
             weight = frame.importance[frame.pilot.chain.mesh.nearest(rivals)]
             unseen = rivals[weight < 1e-3 * frame.importance.max()]
             if len(unseen):
-                places = np.vstack(
-                    [self._wells, landmarks.spread_out(self._terrain, unseen, policy)]
-                )
-                return framing.frame(self._terrain, places, k, allowance, policy)
+                places = np.vstack([wells, landmarks.spread_out(terrain, unseen, policy)])
+                return framing.frame(terrain, places, k, allowance, policy)
         return frame
 
     def _refine(self, k: float, frame: framing.Frame, meshes: list[Mesh]) -> Iterator[list[Driven]]:
         """The solutions so far, from when there are enough to extrapolate."""
         pilot, splits = frame.pilot.chain.mesh, self.policy.most_splits
-        rough = rough_drifts(self.model, pilot, np.sqrt(frame.importance), splits)
+        rough = rough_drifts(self._charted[0].model, pilot, np.sqrt(frame.importance), splits)
         grids: list[Driven] = []
         for mesh in meshes:
             importance = pilot.resample(np.sqrt(frame.importance), mesh.lines(), 1).ravel()
-            chain = build_chain(self.model, mesh, importance, rough, splits)
+            chain = build_chain(self._charted[0].model, mesh, importance, rough, splits)
             last = grids[-1] if grids else frame.pilot
             start = last.chain.mesh.resample(last.potential, mesh.lines(), 3).ravel()
             grids.append(perron.solve(chain, k, start, *_forecast(frame, grids, mesh)))
@@ -136,8 +136,8 @@ class GridSolver:
             curvature=np.nan if k else max(float(values[CURVATURE]), 0.0),
             curvature_err=np.nan if k else float(errors[CURVATURE]),
             a_spread=float(fine.a_spread),
-            weights=spline_weights(self.model, grids[-2], fine, self.policy.most_knots),
-            states=self.model.states(mesh.at(mesh.indices()[nodes])),
+            weights=spline_weights(self._charted[0].model, grids[-2], fine, self.policy.most_knots),
+            states=self._charted[0].model.states(mesh.at(mesh.indices()[nodes])),
         )
 
 

@@ -27,8 +27,11 @@ def judge(
     policy: Policy,
 ) -> Verdict:
     fine, multiples = grids[-1], np.array(policy.multiples[: len(grids)])
-    table, noise = np.array([g.values for g in grids]), np.array([g.noise for g in grids])
+    table = np.array([grid.values for grid in grids])
+    noise = np.array([grid.noise + _ripple(grid, k) for grid in grids])
     values, errors = extrapolate(multiples, table, noise, policy.highest_order)
+    if k:
+        errors += _overtaking(k, multiples, grids, values, policy)
     wanted = framing.aims(fine, k, frame.pace, allowance, policy.best_accuracy) + 4 * fine.noise
     response = 2 * fine.response
     reach = [1, response, 1 + abs(k) * response, 0] if k else [0, response, 0, response**2]
@@ -39,6 +42,45 @@ def judge(
     if flaw:
         outcome = Outcome.UNRESOLVED if is_last else Outcome.REFINING
     return Verdict(outcome, values, errors + cut, flaw, bool(np.any(cut > 3 * (wanted + errors))))
+
+
+def _overtaking(
+    k: float, multiples: np.ndarray, grids: list[Driven], values: np.ndarray, policy: Policy
+) -> np.ndarray:
+    """The errors from a phase that is second on these grids, and may be first on finer ones."""
+    before, lead = (grid.values[SCGF] - grid.runner_up[SCGF] for grid in grids[-2:])
+    shortfall = 2 * (before - lead) / ((multiples[-1] / multiples[-2]) ** 2 - 1) - lead
+    if not 0 < shortfall < np.inf:
+        return np.zeros(4)
+    table = np.array([grid.runner_up for grid in grids])
+    second, errors = extrapolate(multiples, table, 0 * table, policy.highest_order)
+    scgf = np.fmin(shortfall, second[SCGF] + 2 * errors[SCGF] - values[SCGF])
+    a = abs(second[A] - values[A]) + errors[A]
+    return np.array([scgf, a, scgf + abs(k) * a, 0.0]) * (scgf > 0)
+
+
+def _ripple(grid: Driven, k: float) -> np.ndarray:
+    """The errors that depend on where in its cell a step or a kink falls.
+
+    They are erratic, so a few grids can agree by chance. The factors are the typical sizes of
+    what is left of a step under a hat function, over its fourth difference.
+    """
+    chain, law, tangent = grid.chain, grid.law, grid.tangent
+
+    def bend(values: np.ndarray) -> np.ndarray:
+        rises = values[chain.targets[: 2 * len(chain.mesh.shape)]] - values
+        return np.abs(rises[::2] + rises[1::2]).sum(axis=0)
+
+    def total(errors: np.ndarray) -> float:
+        """They add up along a layer of the grid, and partly cancel from one layer to the next."""
+        return max(np.linalg.norm(np.bincount(i, errors)) for i in chain.mesh.indices().T)
+
+    from_f, from_drift = 0.005 * chain.f_roughness, 0.03 * law * chain.drift_roughness
+    mean, slope = total(from_f * bend(law)), 2 * total(from_f * bend(law * tangent))
+    scgf, a = abs(k) * mean + from_drift @ bend(grid.potential), mean + from_drift @ bend(tangent)
+    if k:
+        return np.array([scgf, a + abs(k) * slope, scgf + abs(k) * a + k * k * slope, 0.0])
+    return np.array([0.0, a, 0.0, 2 * slope + from_drift @ bend(tangent**2)])
 
 
 def _flaw(
@@ -52,6 +94,9 @@ def _flaw(
     # On a grid that resolves the law, the heaviest node loses weight as the cells shrink.
     if fine.law.max() > 0.95 * grids[-3].law.max():
         return "the driven process collapses on to a point"
+    before, now = (grid.law @ grid.chain.reflecting for grid in (grids[-3], fine))
+    if now > 1e-14 + before * grids[-3].chain.mesh.shape[0] / fine.chain.mesh.shape[0]:
+        return "the driven process sticks to a wall"  # the errors then fall slower than h
     scgf, a = np.abs(fine.values[[SCGF, A]])
     column, size = (SCGF, scgf + abs(k) * a) if k else (A, a + fine.a_spread)
     if not errors[column] <= policy.worst_error * size + max(
