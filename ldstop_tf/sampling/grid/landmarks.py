@@ -8,7 +8,7 @@ from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.policy import Policy, UnresolvedError
 from ldstop_tf.sampling.grid.walls import widths
 
-_FLOWS, _FLOW_STEPS, _CLIMBS, _TRIALS = 3, 60, 10, 16
+_DESCENTS, _FLOWS, _FLOW_STEPS, _CLIMBS, _TRIALS = 6, 3, 60, 10, 16
 
 
 class Terrain(NamedTuple):
@@ -37,13 +37,16 @@ class Terrain(NamedTuple):
         return z[self.contains(z) & np.isfinite(model.drift(z)).all(axis=1)]
 
 
-def explore(model: Model, walls: np.ndarray, start: np.ndarray, width: np.ndarray) -> Terrain:
+def explore(model: Model, walls: np.ndarray, start: np.ndarray) -> Terrain:
     """Go down from `start`, which may be far up a slope, and take the scales from there."""
-    centre = _flow(Terrain(model, walls, start, width), start[None], faithful=False)[0][-1]
-    width = widths(model, centre)[0]
-    if not np.isfinite(width).all():
-        raise UnresolvedError("nothing confines the process")
-    return Terrain(model, walls, centre[0], width)
+    for _ in range(_DESCENTS):
+        terrain = Terrain(model, walls, start, widths(model, start[None])[0])
+        if not np.isfinite(terrain.width).all():
+            raise UnresolvedError("nothing confines the process")
+        start = _flow(terrain, start[None], faithful=False)[0][-1, 0]
+        if terrain.distance(start) < 1e-2:
+            break
+    return terrain
 
 
 def wells(terrain: Terrain, policy: Policy) -> np.ndarray:
@@ -164,3 +167,15 @@ def rivals(terrain: Terrain, k: float, scgf: float, policy: Policy) -> np.ndarra
     bend = np.sum(model.covariance(z) * (ahead - behind) / (2 * nudge[:, None]), axis=(1, 2))
     ceiling = model.merit(z, k) - bend / 2
     return z[np.isfinite(ceiling) & (ceiling > scgf)]
+
+
+def apart(terrain: Terrain, points: np.ndarray, known: np.ndarray, k: float) -> np.ndarray:
+    """The `points` from which the merit dips on the way to the nearest of `known`.
+
+    The others are on the flank of a known peak, and the box reaches them if it has to.
+    """
+    if not len(points):
+        return points
+    nearest = known[np.linalg.norm((points[:, None] - known) / terrain.width, axis=2).argmin(1)]
+    merit = terrain.model.merit(np.linspace(points, nearest, 48), k)
+    return points[~(merit[1:].min(axis=0) >= merit[0])]

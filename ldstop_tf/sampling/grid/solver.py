@@ -57,10 +57,7 @@ class GridSolver:
 
     @functools.cached_property
     def _terrain(self) -> landmarks.Terrain:
-        width = widths(self.model, self.origin[None])[0]
-        if not np.isfinite(width).all():
-            raise UnresolvedError("nothing confines the process")
-        return landmarks.explore(self.model, self.walls, self.origin, width)
+        return landmarks.explore(self.model, self.walls, self.origin)
 
     @functools.cached_property
     def _charted(self) -> tuple[landmarks.Terrain, np.ndarray]:
@@ -101,6 +98,7 @@ class GridSolver:
             rivals = landmarks.rivals(terrain, k, frame.pilot.values[SCGF], policy)
             weight = frame.importance[frame.pilot.chain.mesh.nearest(rivals)]
             unseen = rivals[weight < 1e-3 * frame.importance.max()]
+            unseen = landmarks.apart(terrain, unseen, wells, k)
             if len(unseen):
                 places = np.vstack([wells, landmarks.spread_out(terrain, unseen, policy)])
                 return framing.frame(terrain, places, k, allowance, policy)

@@ -16,7 +16,8 @@ def spline_weights(model: Model, coarse: Driven, fine: Driven, most_knots: int) 
     for axis, count, fewer in zip(mesh.axes, mesh.shape, coarse.chain.mesh.shape, strict=True):
         rim = [0.5 / fewer + _RIM * axis.leaks(side) for side in (0, 1)]
         ends = np.array([0.0, 1.0] if axis.periodic else [rim[0], 1 - rim[1]])
-        knots = np.linspace(*axis.stretch(axis.at(ends)), min(count, most_knots) + 1)
+        low, high = axis.stretch(axis.at(ends))
+        knots = np.linspace(low, high, min(count, most_knots) + 1)
         lines.append(axis.unstretch(knots))
         rows.append([len(knots) - 1, lines[-1][0], lines[-1][-1], axis.centre, axis.core])
     rough, values = (each.chain.mesh.resample(each.potential, lines, 3) for each in (coarse, fine))

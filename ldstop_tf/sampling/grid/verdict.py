@@ -73,7 +73,7 @@ def _ripple(grid: Driven, k: float) -> np.ndarray:
 
     def total(errors: np.ndarray) -> float:
         """They add up along a layer of the grid, and partly cancel from one layer to the next."""
-        return max(np.linalg.norm(np.bincount(i, errors)) for i in chain.mesh.indices().T)
+        return max(float(np.linalg.norm(np.bincount(i, errors))) for i in chain.mesh.indices().T)
 
     from_f, from_drift = 0.005 * chain.f_roughness, 0.03 * law * chain.drift_roughness
     mean, slope = total(from_f * bend(law)), 2 * total(from_f * bend(law * tangent))
