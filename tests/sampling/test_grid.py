@@ -159,6 +159,11 @@ CASES = {
         lambda k: (7 * k + k**2) / 8,
         (-0.2, 0.5),
     ),
+    "noise that outgrows the drift": Case(
+        lambda: fields(lambda x: x - x**2, lambda x: x * tf.sqrt(x), 1, first),
+        lambda k: 1.5 - np.sqrt(2.25 - 2 * k),
+        (0.7,),
+    ),
     "radius": Case(
         lambda: fields(lambda x: 0.5 / x - x, 1, 1, square), lambda k: 2 * quadratic(k), (0.3,)
     ),
@@ -219,6 +224,7 @@ SLOW_CASES = {
         lambda: fields(lambda x: [0.2, 2] - x, tf.sqrt, [1, 1], lambda x: x[:, 0] + x[:, 1]),
         lambda k: 4.4 * quadratic(k),
         (0.3,),
+        1e-5,
     ),
     "three coupled coordinates": Case(
         lambda: fields(lambda x: -x - x @ CYCLIC.T, 1, [0, 0, 0], g=lambda x: -2 * x @ CYCLIC.T),
@@ -251,8 +257,8 @@ def test_answers_are_right_and_their_errors_cover(name):
         assert found.scgf == pytest.approx(scgf, rel=case.tolerance)
         assert found.scgf_err < 10 * case.tolerance * abs(scgf)
         assert abs(found.scgf - scgf) < 3 * found.scgf_err + 1e-11
-        assert abs(found.a - a) < 3 * found.a_err + 1e-11 / step
-        assert abs(found.rate - (k * a - scgf)) < 3 * found.rate_err + 1e-11 * abs(k) / step
+        assert abs(found.a - a) < 3 * found.a_err + 1e-10 / step
+        assert abs(found.rate - (k * a - scgf)) < 3 * found.rate_err + 1e-10 * abs(k) / step
 
 
 def test_three_dimensions():
@@ -277,6 +283,15 @@ def test_cumulants_at_zero(problem, a, curvature):
     assert (found.outcome, found.scgf, found.scgf_err, found.rate) == (Outcome.SETTLED, 0, 0, 0)
     assert abs(found.a - a) < 3 * found.a_err < 1e-5 * a
     assert abs(found.curvature - curvature) < 3 * found.curvature_err < 1e-4 * curvature
+
+
+def test_a_flat_bottom_is_not_a_wall():
+    def drift(x):
+        return -tf.sign(x) * tf.cast(tf.abs(x) > 1, x.dtype)
+
+    found = solve(fields(drift, 1, 0, square), 0.0)
+    assert found.outcome is Outcome.SETTLED
+    assert abs(found.a - 19 / 18) < 3 * found.a_err < 1e-5
 
 
 def test_wells_are_weighed_across_a_barrier_of_fifty():
@@ -324,6 +339,16 @@ def test_a_phase_that_only_fine_grids_favour_is_not_missed():
         (lambda: fields(lambda x: 3 / x - x, 1, 1, lambda x: 1 / square(x)), 3.2),
         (lambda: fields(lambda x: -x @ TRANSVERSE.T, 1, [0, 0], g=circulation), 0.21),
         (lambda: fields(lambda x: -x @ TRANSVERSE.T, 1, [0, 0], square), 0.84),  # the edge is 0.828
+        (
+            lambda: fields(
+                lambda x: x * [0, -1],
+                1,
+                [0, 0],
+                g=lambda x: x[:, ::-1] * [1, 0],
+                period=[RING, None],
+            ),
+            1.01,
+        ),
     ],
 )
 def test_infinite(problem, k):

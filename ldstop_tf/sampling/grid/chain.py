@@ -116,8 +116,7 @@ def _meet_walls(
                 covariance[beside, i] = covariance[beside, :, i] = 0.0
             else:
                 reflecting[beside] = True
-            freedom[~covariance[:, i, i].astype(bool), i] = 0.0
-    return freedom, reflecting
+    return freedom * (np.einsum("nii->ni", covariance) > 0), reflecting
 
 
 def _component(field: quadrature.Field, axis: int) -> quadrature.Field:

@@ -21,8 +21,8 @@ def diverges(terrain: Terrain, k: float) -> bool:
     if not k or (np.isfinite(terrain.walls).all(axis=0) | ~model.is_open).all():
         return False
     loops = random.standard_normal((_LOOPS, 4, model.size))
-    loops[::2, 1:] = 0.0
-    points = np.broadcast_to(loops[:32:2], (len(_RADII), 16, 4, model.size))
+    loops[::2, 1:3] = loops[::4, 3] = 0.0
+    points = np.broadcast_to(loops[:64:4], (len(_RADII), 16, 4, model.size))
     finite = np.isfinite(_earnings(terrain, k, points, _RADII[:, None], 1)[0]).all(axis=1)
     radius = _RADII[max(np.cumprod(finite).sum() - 3, 0)]  # short of any overflow
     spread = 0.5
@@ -30,7 +30,7 @@ def diverges(terrain: Terrain, k: float) -> bool:
         net, gross = _earnings(terrain, k, loops, radius, 12)
         best = loops[np.nan_to_num(net / gross, nan=-1.0).argmax()]
         shaken = random.standard_normal(loops.shape) * random.uniform(size=(_LOOPS, 1, 1)) ** 2
-        shaken[::2, 1:] *= best[1:].any()
+        shaken[::2] *= best != 0  # a path with no swing must be able to stay so
         loops, spread = best + spread * shaken, 0.75 * spread
         loops[0] = best
     net, gross = _earnings(terrain, k, np.tile(best, (len(_RADII), 1, 1)), _RADII, 101)

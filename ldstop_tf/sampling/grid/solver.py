@@ -148,10 +148,13 @@ def _meshes(frame: framing.Frame, policy: Policy) -> list[Mesh]:
     room = policy.most_nodes / policy.multiples[policy.fewest_grids - 1] ** len(base)
     for _ in base:
         base = np.maximum(base * min(room / base.prod(), 1.0) ** (1 / len(base)), 2)
-    meshes = [Mesh(axes, tuple(int(n + 1e-9) * m for n in base)) for m in policy.multiples]
-    return meshes[
-        : max(sum(mesh.size <= policy.most_nodes for mesh in meshes), policy.fewest_grids)
-    ]
+    base = np.floor(base + 1e-9)
+    largest = int((policy.most_nodes / base.prod()) ** (1 / len(base)) + 1e-9)
+    fitting = max(sum(m <= largest for m in policy.multiples), policy.fewest_grids)
+    multiples = list(policy.multiples[:fitting])
+    if fitting < len(policy.multiples) and largest >= 1.2 * multiples[-1]:
+        multiples.append(largest)
+    return [Mesh(axes, tuple(int(n) * m for n in base)) for m in multiples]
 
 
 def _forecast(frame: framing.Frame, grids: list[Driven], mesh: Mesh) -> tuple[float, float]:

@@ -26,7 +26,7 @@ def judge(
     is_last: bool,
     policy: Policy,
 ) -> Verdict:
-    fine, multiples = grids[-1], np.array(policy.multiples[: len(grids)])
+    fine, multiples = grids[-1], np.array([grid.chain.mesh.shape[0] for grid in grids])
     table = np.array([grid.values for grid in grids])
     noise = np.array([grid.noise + _ripple(grid, k) for grid in grids])
     values, errors = extrapolate(multiples, table, noise, policy.highest_order)

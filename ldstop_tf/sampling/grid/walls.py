@@ -7,12 +7,13 @@ from ldstop_tf.sampling.grid.model import Model
 _LENGTHS = 2.0 ** np.arange(-120, 120, 0.5)
 _DISTANCES = 2.0 ** np.arange(-20, 70, 1 / 32)  # in widths
 _SIDES = np.array([-1.0, 1.0])
+_SWELLING = 100.0  # of the variance
 _LONGEST_SLIDE = 30.0  # down a constant drift, in units of D / |F|
-_OUT_OF_REACH, _OVERFLOWING = 1e4, 1e60  # barriers, in units of the noise
+_WEAKEST, _OUT_OF_REACH, _OVERFLOWING = 1e-4, 1e4, 1e60  # barriers, in units of the noise
 
 
 def widths(model: Model, points: np.ndarray, k: float | None = None) -> np.ndarray:
-    """Along each axis, how far the noise spreads before the drift, or k f, changes its course."""
+    """Along each axis, how far the noise spreads before it, the drift or k f changes."""
     offsets = np.einsum("s,ij,l->silj", _SIDES, np.eye(model.size), _LENGTHS)
     here = points[:, None, None, None]
     there = here + offsets
@@ -23,6 +24,8 @@ def widths(model: Model, points: np.ndarray, k: float | None = None) -> np.ndarr
     action = np.sum(push**2 / noise, axis=-1) * time
     if k is not None:
         action += np.nan_to_num(np.abs(model.merit(there, k) - model.merit(here, k))) * time
+    swelling = (noise / model.variances(here)).max(axis=-1)
+    action[(swelling > _SWELLING) & np.isfinite(swelling)] = 1.0
     turned = np.where(action >= 1, _LENGTHS, np.inf).min(axis=(1, 3))
     ended = np.where(np.isnan(push + noise).any(axis=-1), _LENGTHS, np.inf).min(axis=3).max(axis=1)
     return np.minimum(turned, np.minimum(ended, np.where(model.is_open, np.inf, model.periods)) / 4)
@@ -74,7 +77,8 @@ def _first_wall(model: Model, start: np.ndarray, ray: np.ndarray) -> float:
         values = outward(samples)
         bend = bends(values)
         rows = np.flatnonzero(bend.max(axis=1) >= first * 4.0**zoom / 100)
-        rows = rows[bend[rows].max(axis=1) > 1e-6 * np.abs(values[rows, 0])]
+        least = np.maximum(1e-6 * np.abs(values[rows, 0]), _WEAKEST / (far - near)[rows])
+        rows = rows[bend[rows].max(axis=1) >= least]
         best = bend[rows].argmax(axis=1)
         near, far, first = samples[rows, best], samples[rows, best + 2], first[rows]
     if not len(near):
