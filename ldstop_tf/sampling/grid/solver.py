@@ -43,7 +43,7 @@ def grid_solver(fields: Fields) -> Solver | None:
         walls = find_walls(model, start, width)
     if walls is None:
         return None
-    if not fields.noise_varies and np.isinf(walls).all():
+    if np.isinf(walls).all():
         model = Model(fields, uncorrelating_basis(covariance, fields.periods))
     return GridSolver(model, walls, model.inverse @ start)
 
@@ -57,14 +57,12 @@ class GridSolver:
 
     @functools.cached_property
     def _terrain(self) -> landmarks.Terrain:
-        width = widths(self.model, self.origin[None])[0]
-        if not np.isfinite(width).all():
-            raise UnresolvedError("nothing confines the process")
-        return landmarks.explore(self.model, self.walls, self.origin, width)
+        return landmarks.explore(self.model, self.walls, self.origin)
 
     @functools.cached_property
-    def _wells(self) -> np.ndarray:
-        return landmarks.wells(self._terrain, self.policy)
+    def _charted(self) -> tuple[landmarks.Terrain, np.ndarray]:
+        """The terrain in the grid's coordinates, and its wells."""
+        return landmarks.aligned(self._terrain, landmarks.wells(self._terrain, self.policy))
 
     def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
         steps = self._stages(float(k), allowance)
@@ -94,26 +92,26 @@ class GridSolver:
             policy = policy.warier(self.model.size)
 
     def _frame(self, k: float, allowance: Allowance, policy: Policy) -> framing.Frame:
-        frame = framing.frame(self._terrain, self._wells, k, allowance, policy)
+        terrain, wells = self._charted
+        frame = framing.frame(terrain, wells, k, allowance, policy)
         if k:
-            rivals = landmarks.rivals(self._terrain, k, frame.pilot.values[SCGF], policy)
+            rivals = landmarks.rivals(terrain, k, frame.pilot.values[SCGF], policy)
             weight = frame.importance[frame.pilot.chain.mesh.nearest(rivals)]
             unseen = rivals[weight < 1e-3 * frame.importance.max()]
+            unseen = landmarks.apart(terrain, unseen, wells, k)
             if len(unseen):
-                places = np.vstack(
-                    [self._wells, landmarks.spread_out(self._terrain, unseen, policy)]
-                )
-                return framing.frame(self._terrain, places, k, allowance, policy)
+                places = np.vstack([wells, landmarks.spread_out(terrain, unseen, policy)])
+                return framing.frame(terrain, places, k, allowance, policy)
         return frame
 
     def _refine(self, k: float, frame: framing.Frame, meshes: list[Mesh]) -> Iterator[list[Driven]]:
         """The solutions so far, from when there are enough to extrapolate."""
         pilot, splits = frame.pilot.chain.mesh, self.policy.most_splits
-        rough = rough_drifts(self.model, pilot, np.sqrt(frame.importance), splits)
+        rough = rough_drifts(self._charted[0].model, pilot, np.sqrt(frame.importance), splits)
         grids: list[Driven] = []
         for mesh in meshes:
             importance = pilot.resample(np.sqrt(frame.importance), mesh.lines(), 1).ravel()
-            chain = build_chain(self.model, mesh, importance, rough, splits)
+            chain = build_chain(self._charted[0].model, mesh, importance, rough, splits)
             last = grids[-1] if grids else frame.pilot
             start = last.chain.mesh.resample(last.potential, mesh.lines(), 3).ravel()
             grids.append(perron.solve(chain, k, start, *_forecast(frame, grids, mesh)))
@@ -136,8 +134,8 @@ class GridSolver:
             curvature=np.nan if k else max(float(values[CURVATURE]), 0.0),
             curvature_err=np.nan if k else float(errors[CURVATURE]),
             a_spread=float(fine.a_spread),
-            weights=spline_weights(self.model, grids[-2], fine, self.policy.most_knots),
-            states=self.model.states(mesh.at(mesh.indices()[nodes])),
+            weights=spline_weights(self._charted[0].model, grids[-2], fine, self.policy.most_knots),
+            states=self._charted[0].model.states(mesh.at(mesh.indices()[nodes])),
         )
 
 
@@ -150,10 +148,13 @@ def _meshes(frame: framing.Frame, policy: Policy) -> list[Mesh]:
     room = policy.most_nodes / policy.multiples[policy.fewest_grids - 1] ** len(base)
     for _ in base:
         base = np.maximum(base * min(room / base.prod(), 1.0) ** (1 / len(base)), 2)
-    meshes = [Mesh(axes, tuple(int(n + 1e-9) * m for n in base)) for m in policy.multiples]
-    return meshes[
-        : max(sum(mesh.size <= policy.most_nodes for mesh in meshes), policy.fewest_grids)
-    ]
+    base = np.floor(base + 1e-9)
+    largest = int((policy.most_nodes / base.prod()) ** (1 / len(base)) + 1e-9)
+    fitting = max(sum(m <= largest for m in policy.multiples), policy.fewest_grids)
+    multiples = list(policy.multiples[:fitting])
+    if fitting < len(policy.multiples) and largest >= 1.2 * multiples[-1]:
+        multiples.append(largest)
+    return [Mesh(axes, tuple(int(n) * m for n in base)) for m in multiples]
 
 
 def _forecast(frame: framing.Frame, grids: list[Driven], mesh: Mesh) -> tuple[float, float]:
