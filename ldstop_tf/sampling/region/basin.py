@@ -216,7 +216,7 @@ def _within_balls(
     order, size = np.argsort(-radii, kind="stable"), 2 ** np.floor(np.log2(radii))[:, None]
     cells = np.c_[size, np.round(centres / size)][order]  # one ball stands for its like neighbours
     some, most = order[np.unique(cells, axis=0, return_index=True)[1]], radii.max()
-    tree = spatial.KDTree(np.c_[centres, np.sqrt(most**2 - radii**2)][some])
+    tree = spatial.KDTree(np.c_[centres, np.sqrt((most - radii) * (most + radii))][some])
     return lambda x: tree.query(np.c_[x @ whiten, np.zeros(len(x))], 1, 0, 2, most)[0] < np.inf
 
 
