@@ -60,7 +60,7 @@ class Basin:
     def is_cold(self) -> bool:
         """A rim that ends paths is shunned, so one n steps wide has a depth of ln n for nothing."""
         if len(self.stages) < 2:
-            return False
+            return self.depth >= POLICY.deepest
         width = 0.0 if len(self.rivals) else special.logsumexp(self._log_flux) - self._log_mixing
         return bool(self.depth >= POLICY.cold + max(width / 2 - 1, 0.0))
 

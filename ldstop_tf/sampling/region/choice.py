@@ -2,6 +2,8 @@
 
 import contextlib
 
+import numpy as np
+
 from ldstop_tf.core.solving import Solver
 from ldstop_tf.processes.rule import Rule
 from ldstop_tf.sampling.region.listing import Reader, UnlistableError, spread
@@ -23,7 +25,11 @@ def _choose(reader: Reader) -> Solver | None:
     if rule.flips is None and reader.size <= POLICY.most_coordinates:
         listing, complete = spread(reader, home, min(POLICY.few_states, reader.capacity))
         if complete:
-            return ListSolver(reader, listing)
+            whole = ListSolver(reader, listing)
+            # Along a long count V spans thousands, which Newton's method is slow to climb.
+            longest = max(len(np.unique(column)) for column in listing.states.T)
+            if longest <= POLICY.long or len(whole.listing.f) < len(listing.f):
+                return whole
         rule.require_valid(listing.states.reshape(-1, *rule.shape))
         terrain = None
         with contextlib.suppress(UnlistableError):

@@ -90,7 +90,8 @@ def _climb(terrain: Terrain, k: float, x: np.ndarray) -> tuple[np.ndarray, Held,
     for _ in range(_MOST_ROUNDS):
         # Climbers that meet go on as one.
         extent = np.abs(site.states).max(axis=1)
-        order = np.lexsort((extent, -held.rate))
+        with np.errstate(over="ignore"):  # of peaks that are equal but for noise, the nearest first
+            order = np.lexsort((extent, -held.rate.astype(np.float32)))
         cells = np.c_[np.round(8 * np.arcsinh(site.states[order] / 4)), lost[order]]
         kept = order[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
         site, held = site.at(kept), Held(*(column[kept] for column in held))

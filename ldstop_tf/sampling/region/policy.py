@@ -11,6 +11,7 @@ class Policy:
     most_moves: int = 2**24  # states × moves
     most_numbers: int = 2**28  # states × moves × the size of a state
     few_states: int = 2**14  # so few are listed even where a region would do
+    long: int = 1024  # unless one count takes more values than this
     most_coordinates: int = 16
     most_species: int = 4  # independent directions in which counts range widely
     wide: float = 64.0  # the range of such a count

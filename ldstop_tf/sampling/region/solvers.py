@@ -135,7 +135,7 @@ def _enclose(terrain: Terrain, k: float, outlook: Outlook) -> list[Basin]:
             hope = 2 * scgfs[-1] - scgfs[-2] if len(scgfs) > 1 else np.inf
             if max(peak.rate, hope) < best:
                 break
-            if basin.spent or (size > POLICY.few_states and outlook.beyond >= scgfs[-1]):
+            if basin.spent or (size > POLICY.few_states and _is_open(basin, outlook)):
                 return []
             basin.deepen(np.inf)
         if basin.is_cold:
@@ -153,10 +153,15 @@ def _doubt(best: Basin, other: Basin) -> float:
     return apart + other.errors[1] if best.k else np.inf  # λ'' needs the rate of crossing
 
 
+def _is_open(basin: Basin, outlook: Outlook) -> bool:
+    """Whether far states cost no more than near ones, as in a queue."""
+    scgf, rates = basin.pair.values[0], basin.listing.weights.sum(axis=1).max()
+    return bool(outlook.beyond >= scgf or outlook.farthest >= scgf - POLICY.near * rates)
+
+
 def _may_run_off(basin: Basin, outlook: Outlook) -> bool:
-    """Where far states cost no more than near ones, λ holds only if the last state stays near."""
-    rates = basin.listing.weights.sum(axis=1).max()
-    if outlook.farthest < basin.pair.values[0] - POLICY.near * rates:
+    """In an open space the eigenvalue is λ only if the law of a path's last state decays."""
+    if not _is_open(basin, outlook):
         return False
     last = basin.pair.log_law - basin.pair.potential
     return (
