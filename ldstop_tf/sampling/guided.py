@@ -55,12 +55,10 @@ class GuidedMean(SampledMean):
 
     def _correlation(self, values: np.ndarray) -> float:
         """Within the usual walker's own series, whose shortness shrinks it by about 1.6."""
-        own = np.nanmedian(
-            1 - np.mean(np.diff(values) ** 2, axis=1) / (2 * values.var(axis=1, ddof=1))
-        )
-        return float(
-            np.minimum(statistics.lag_correlation(values), np.nan_to_num(own, nan=1.0) * 1.6)
-        )
+        moving = values[np.ptp(values, axis=1) > 0]
+        own = 1 - np.mean(np.diff(moving) ** 2, axis=1) / (2 * moving.var(axis=1, ddof=1))
+        usual = 1.6 * np.median(own) if own.size else 1.0
+        return float(np.minimum(statistics.lag_correlation(values), usual))
 
     def further_states(self, states: np.ndarray) -> tuple[np.ndarray | None, float]:
         """Also states on the way to the other basins. V there decides how many walkers leak."""
