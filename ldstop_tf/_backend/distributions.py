@@ -11,6 +11,8 @@ from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 from tensorflow_probability import util
 
+from ldstop_tf._backend import measures
+
 Path = tuple[str, ...]
 Part: TypeAlias = tfd.Distribution | tfb.Bijector
 _Constraint: TypeAlias = "tfb.Bijector | _Simplex"
@@ -73,12 +75,24 @@ def parameter_fault(distribution: tfd.Distribution) -> str:
 
 
 def log_density(distribution: tfd.Distribution, x: tf.Tensor) -> tf.Tensor:
-    """One log density a draw, in the type of `x`. A batch of laws is one vector law."""
+    """One log density a draw, in the type of `x`: −∞ outside the support.
+
+    A batch of laws is one vector law.
+    """
+    return _by_draw(lambda: measures.log_prob(distribution, x))
+
+
+def unchecked_log_density(distribution: tfd.Distribution, x: tf.Tensor) -> tf.Tensor:
+    """What tfp gives, which may be anything outside the support. Stored fingerprints hold it."""
     dtype = x.dtype if distribution.dtype is None else distribution.dtype
+    return _by_draw(lambda: tf.cast(distribution.log_prob(tf.cast(x, dtype)), x.dtype))
+
+
+def _by_draw(log_prob: Callable[[], tf.Tensor]) -> tf.Tensor:
     # Some of tfp's helpers are traced for each shape, and TensorFlow would blame the user.
     tf.get_logger().addFilter(_is_not_about_retracing)
     try:
-        values = tf.cast(distribution.log_prob(tf.cast(x, dtype)), x.dtype)
+        values = log_prob()
     finally:
         tf.get_logger().removeFilter(_is_not_about_retracing)
     return tf.reduce_sum(values, axis=list(range(1, values.shape.rank)))
@@ -90,6 +104,8 @@ def _is_not_about_retracing(record: logging.LogRecord) -> bool:
 
 def unconstrainer(distribution: tfd.Distribution) -> tfb.Bijector | None:
     """A bijector from the real numbers onto a continuous law's support, or None."""
+    if measures.has_atoms(distribution):
+        return None
     if isinstance(distribution, tfd.Mixture | tfd.MixtureSameFamily):
         return _mixture_unconstrainer(distribution)
     try:
@@ -104,7 +120,7 @@ def _mixture_unconstrainer(mixture: tfd.Mixture | tfd.MixtureSameFamily) -> tfb.
     ends = [each for part in parts if (each := support_ends(part)) is not None]
     if len(ends) < len(parts):
         return None
-    low, high = min(each[0].min() for each in ends), max(each[1].max() for each in ends)
+    low, high = min(each.min() for each in ends), max(each.max() for each in ends)
     if np.isfinite(low) and np.isfinite(high):
         return tfb.Sigmoid(tf.constant(low), tf.constant(high))
     if np.isfinite(low):
@@ -189,6 +205,8 @@ def outcomes(distribution: tfd.Distribution, most: int = 256) -> np.ndarray | No
         values = np.asarray(distribution.outcomes, dtype=float)
     elif isinstance(distribution, tfd.Empirical):
         values = np.unique(distribution.samples).astype(float)
+    elif isinstance(distribution, tfd.Deterministic):
+        values = np.asarray(distribution.loc, dtype=float)[None]
     elif isinstance(distribution, tfd.Bernoulli):
         values = np.arange(2.0)
     elif isinstance(distribution, tfd.Categorical):

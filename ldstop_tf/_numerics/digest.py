@@ -1,6 +1,7 @@
 """Recognising numbers again."""
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,3 +16,27 @@ def digest(*arrays: ArrayLike) -> str:
         hashed.update(np.rint(mantissa * 2**32).astype("<i8").tobytes())
         hashed.update(exponent.astype("<i4").tobytes())
     return hashed.hexdigest()[:16]
+
+
+def outline(groups: np.ndarray, bits: int) -> str:
+    """A hash of `[groups, values]` that keeps `bits` of a few weighted sums over each group.
+
+    Any number that is rounded may lie at an edge, so few are. No sum cancels, so the noise in a
+    value that should be zero is lost in it.
+    """
+    values = groups.astype(np.float64)
+    weights = 1 + np.arange(1, values.shape[1] + 1) * 0.6180339887498949 % 1
+    finite = np.isfinite(values)
+    values = np.where(finite, values, 0.0) / max(1, 2 * values.shape[1])
+    sizes = np.abs(values) @ weights
+    sums = np.array([sizes, sizes / 2 + np.maximum(values, 0) @ weights / 2, ~finite @ weights])
+    sums[sums < 1e3 * np.finfo(np.result_type(groups, np.float32)).tiny] = (
+        0.0  # devices flush these
+    )
+    mantissa, exponent = np.frexp(sums / 1.1234567)
+    return digest(np.ldexp(np.rint(mantissa * 2**bits), exponent - bits))
+
+
+def of_words(words: Iterable[str]) -> str:
+    """One hash from several, in order."""
+    return hashlib.sha256(" ".join(words).encode()).hexdigest()[:16]

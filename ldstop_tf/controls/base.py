@@ -130,6 +130,8 @@ class Control(keras.Model):
         elif self.is_built_in:
             self._require_like(space)
         else:
+            if self._extends_built_in:
+                self._require_same_structure(space)
             self.space = space
         self._example = np.asarray(example)
         try:
@@ -160,6 +162,23 @@ class Control(keras.Model):
                     f"{getattr(self.space, field)}, and the process has {getattr(space, field)}. "
                     "Make a new control."
                 )
+        self._require_same_structure(space)
+
+    @property
+    def _extends_built_in(self) -> bool:
+        modules = {kind.__module__ for kind in type(self).__mro__} - {__name__}
+        return any(module.startswith("ldstop_tf.") for module in modules)
+
+    def _require_same_structure(self, space: Space) -> None:
+        if change := self._misfit(self.space, space):
+            raise InputError(
+                f"This {type(self).__name__} was built for {change}. Make a new control."
+            )
+
+    def _misfit(self, built: Space, space: Space) -> str:
+        """What `build` has relied on that `space` lacks, or `""`."""
+        old, new = (each.periods if any(each.periods) else None for each in (built, space))
+        return f"the periods {old}, and the process has {new}" if old != new else ""
 
     def _build_for(self, space: Space) -> None:
         self.space = space
@@ -242,10 +261,14 @@ class Control(keras.Model):
         elif self.space.kind == "listed":
             example = random.randint(self.space.states, size=example.shape).astype(np.int32)
         with self.holding(tf.constant(flat)):
-            size = np.abs(np.asarray(self(tf.constant(example)), float)).sum()
+            size = np.abs(np.asarray(self._as_stored(tf.constant(example)), float)).sum()
         # Few digits, which another processor's rounding leaves alone.
         shapes = [list(weight.shape) for weight in self.weights]
         return f"{type(self).__name__} {shapes} #{size * 1.1234567:.4g}"
+
+    def _as_stored(self, x: tf.Tensor) -> tf.Tensor:
+        """The output that fingerprints hold, which no release may change."""
+        return self(x)
 
     def get_config(self) -> dict[str, object]:
         """The arguments it was made with, so a subclass needs no `get_config` of its own."""
@@ -317,6 +340,15 @@ class Potential(Control):
         """
         return None
 
+    def _misfit(self, built: Space, space: Space) -> str:
+        if type(self).flip_differences is not Potential.flip_differences:  # it knows the lattice
+            if built.levels != space.levels:
+                return f"the levels {built.levels}, and the process has {space.levels or 'more'}"
+            for symmetry in ("translation", "inversion"):
+                if getattr(built, symmetry) and not getattr(space, symmetry):
+                    return f"{symmetry} symmetry, which this process or its observable lacks"
+        return super()._misfit(built, space)
+
 
 @serializable
 class Drift(Control):
@@ -341,6 +373,10 @@ class Transitions(Control):
 
     def _input_shape(self) -> tuple[int, ...]:
         return (2,)
+
+    def _misfit(self, built: Space, space: Space) -> str:
+        old, new = ("continuous" if each.continuous_time else "discrete" for each in (built, space))
+        return f"{old} time, and the process has {new} time" if old != new else ""
 
     def log_factors(self, sources: tf.Tensor, targets: tf.Tensor, base: tf.Tensor) -> tf.Tensor:
         """The log factor of every transition, given their probabilities or rates `base`."""

@@ -31,6 +31,12 @@ class Density(Control):
     def call(self, x: tf.Tensor) -> tf.Tensor:
         return distributions.log_density(self.distribution(), x)
 
+    def _as_stored(self, x: tf.Tensor) -> tf.Tensor:
+        if type(self).call is not Density.call:
+            return self(x)
+        x = tf.cast(x, self.compute_dtype)
+        return distributions.unchecked_log_density(self.distribution(), x)
+
 
 class _OffsetFamily(Density):
     """A family whose weights are offsets from its first member."""
@@ -96,10 +102,15 @@ class Tilted(_OffsetFamily):
         super().__init__(**kwargs)
         self._recipe: _Recipe | None = None
 
-    def start_from(self, distribution: tfd.Distribution) -> None:
-        """Take the process's law as the first member of the family."""
+    def start_from(self, distribution: tfd.Distribution) -> bool:
+        """Take the process's law as the first member of the family, and say whether it is.
+
+        One that has started from another law keeps it. The weights make up for that, provided
+        that the supports agree.
+        """
         if self._recipe is None:
             self._recipe = _Recipe(type(distribution), distribution.parameters, distribution)
+        return self._recipe.first is distribution
 
     def build(self, input_shape: InputShape) -> None:
         if self._recipe is None:

@@ -106,10 +106,16 @@ class Traits:
 
 
 class Fingerprint(NamedTuple):
-    """Digests of behaviour, by which a checkpoint or a result knows its problem."""
+    """Digests of behaviour, by which a checkpoint or a result knows its problem.
+
+    The first two come from a few probes, and never change, since files hold them. The details also
+    see rare regions and other scales. They are empty where the first two leave nothing out.
+    """
 
     process: str
     observable: str
+    process_detail: str = ""
+    observable_detail: str = ""
 
 
 class Checks:

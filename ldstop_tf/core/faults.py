@@ -73,6 +73,11 @@ class Fault(enum.Enum):
         "Use a smaller k, or give the law of f itself as a scalar, which is summed exactly.",
     )
     INFINITE = "λ(k) is infinite past an edge between k = {:g} and k = {:g}.", ""
+    G_JUMPS = (
+        "`g` jumps, or does not repeat with the period, and samples miss what the jump adds.",
+        "Write a continuous `g` that repeats. Adding the gradient of a bounded, continuous "
+        "function to it changes no result.",
+    )
 
     def __init__(self, cause: str, remedy: str) -> None:
         self.cause, self.remedy = cause, remedy

@@ -28,6 +28,7 @@ from ldstop_tf.core.dynamics import (
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.diffusion_probes import DiffusionChecks, DiffusionSearch
 from ldstop_tf.processes.fields import Fields, Given
@@ -129,8 +130,7 @@ class DiffusionDynamics(Dynamics):
     def __init__(self, fields: Fields, dt: float) -> None:
         self.fields, periods = fields, tuple(fields.periods.tolist())
         self.space = Space("continuous", fields.x0.shape, fields.precision, periods=periods)
-        f = fields.f(fields.probes()).numpy()
-        varies = len(np.unique(f[np.isfinite(f)])) > 1
+        varies = fields.reading("f").form.degree > 0
         self.traits = Traits(fields.x0, dt, bounded=all(periods), observable_varies=varies)
         self.checks, self.search = DiffusionChecks(fields, dt), DiffusionSearch(fields)
         self.checks.require_stable(fields.x0[None])
@@ -138,7 +138,21 @@ class DiffusionDynamics(Dynamics):
     def fingerprint(self) -> Fingerprint:
         fields, x, dt = self.fields, self.fields.probes(), self.traits.step_time
         given = (fields.drift(x), fields.noise(x), fields.x0, dt, fields.periods)
-        return Fingerprint(digest(*given), digest(fields.f(x), fields.g(x)))
+        probes, periods = details.decades(fields.x0, fields.precision), fields.periods
+        probes = np.where(periods > 0, probes % np.where(periods > 0, periods, 1.0), probes)
+
+        def detail(*names: str) -> str:
+            called = [getattr(fields, name) for name in names]
+            return details.detail(
+                map(fields.reading, names), called, probes.astype(fields.precision)
+            )
+
+        return Fingerprint(
+            digest(*given),
+            digest(fields.f(x), fields.g(x)),
+            detail("drift", "noise") if fields.noise_varies else detail("drift"),
+            detail("f", "g") if fields.g_varies else detail("f"),
+        )
 
     def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
         # Single precision halves the cost, and its rounding is far below any sampling error.

@@ -13,8 +13,11 @@ from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import STEPPING
 from ldstop_tf.errors import TimeStepError
 from ldstop_tf.processes.fields import Fields
+from ldstop_tf.processes.walls import Walls, g_jumps
 
 _MOST_COORDINATES_WITH_TAILS, _MOST_COORDINATES_SCATTERED = 6, 24
+_DECADES = np.array([10, 11, 12, 24, 48])  # the last two only confirm, in whatever units
+_CLOUD, _MOST_RAYS_FOLLOWED = 1e-4, 8
 
 
 class DiffusionChecks(Checks):
@@ -50,6 +53,9 @@ class DiffusionChecks(Checks):
         return float(np.median(np.nan_to_num(ratio, nan=0.0, posinf=1e6, neginf=0.0)))
 
     def doubted(self, simulator: Simulator, point: Point) -> Point:
+        # Only walkers have a stride. A sum over cells counts a jump rightly.
+        if point.stride > 1 and g_jumps(self.fields, point.walkers):
+            return point.doubted(Fault.G_JUMPS)
         if point.local_variance <= (1e-6 * point.scale) ** 2:  # a constant Λ needs no steps
             return point
         drift = functools.partial(simulator.views["drift"], tf.constant(point.k, tf.float64))
@@ -60,7 +66,7 @@ class DiffusionChecks(Checks):
 
 class DiffusionSearch(Search):
     def __init__(self, fields: Fields) -> None:
-        self.fields, self.start = fields, fields.x0
+        self.fields, self.start, self.walls = fields, fields.x0, Walls(fields)
 
     def diffusivity(self, states: np.ndarray) -> np.ndarray:
         x = tf.constant(states[:256], self.fields.precision)
@@ -71,9 +77,12 @@ class DiffusionSearch(Search):
         """Holding a walker at x costs ½ F·D⁻¹F, so λ is infinite if k f outgrows that."""
         if self._far_field is None:
             return False
-        f, cost = self._far_field
+        ends, f, cost = self._far_field
         with np.errstate(all="ignore"):
-            return grows_without_bound(k * f - cost * (1 + 1e-6))
+            gain = k * f - cost * (1 + 1e-6)
+        lasts = ~((gain[3:] <= gain[2]) & np.isfinite(f[3:])).any(axis=0)
+        rays = [ray for ray in np.flatnonzero(lasts) if grows_without_bound(gain[:3, ray, None])]
+        return any(self.walls.is_open(self.start, ends[ray]) for ray in rays[:_MOST_RAYS_FOLLOWED])
 
     def _within_walls(self, states: np.ndarray) -> np.ndarray:
         """A drift such as 1/x keeps a coordinate on its side of 0: mirror those that are not."""
@@ -82,22 +91,26 @@ class DiffusionSearch(Search):
         return np.where(walled, np.abs(states) * np.sign(self.start), states)
 
     @functools.cached_property
-    def _far_field(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def _far_field(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The ends of some rays; and f and the cost along them, each `[distances, rays]`."""
         fields, size = self.fields, self.start.size
-        if fields.periods.all() or fields.noise_varies:
+        if fields.periods.all() or fields.noise_varies or fields.has_g:
             return None
         covariance = calculus.covariance(fields.noise(fields.probes())).numpy()
         if np.linalg.matrix_rank(covariance) < size:
             return None
         rays = np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((8, size))])
         rays = np.vstack([rays, -rays]) * (fields.periods == 0) * (1 + np.abs(self.start))
-        far = self._within_walls(self.start + 10.0 ** np.arange(10, 13)[:, None, None] * rays)
-        x = tf.constant(far.reshape(-1, size), self.fields.precision)
-        drift = fields.drift(x).numpy().astype(float)
-        if fields.has_g or not np.isfinite(drift).all():
-            return None
-        cost = 0.5 * np.sum(drift * np.linalg.solve(covariance, drift.T).T, axis=1)
-        return fields.f(x).numpy().reshape(3, -1), cost.reshape(3, -1)
+        # A walker cannot be held on a line, such as the floor of a valley that grows ever narrower.
+        blur = _CLOUD * np.random.RandomState(1).standard_normal(size) * (1 + np.abs(self.start))
+        cloud = rays + np.array([blur, -blur])[:, None, None] * (fields.periods == 0)
+        far = self._within_walls(self.start + 10.0 ** _DECADES[:, None, None] * cloud)
+        with np.errstate(all="ignore"):
+            x = tf.constant(far.reshape(-1, size).astype(fields.precision))
+            drift = fields.drift(x).numpy().astype(float)
+            cost = 0.5 * np.sum(drift * (drift @ np.linalg.inv(covariance)), axis=1)
+            f, cost = np.reshape([fields.f(x), cost], (2, *far.shape[:3])).mean(axis=1)
+        return far[0, 2], f, np.nan_to_num(cost, nan=np.inf, posinf=np.inf)
 
     def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         if self.start.size > _MOST_COORDINATES_WITH_TAILS:
@@ -105,7 +118,7 @@ class DiffusionSearch(Search):
         centre, one, other = states[random.integers(len(states), size=(3, len(states) // 4))]
         moved, periods = centre + 1.5 * (one - other), self.fields.periods
         around = random.uniform(size=moved.shape) * periods
-        return np.where(periods > 0, around, moved).astype(states.dtype)
+        return self.walls.stopped(centre, np.where(periods > 0, around, moved)).astype(states.dtype)
 
     def scattered(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         periods = self.fields.periods
@@ -113,4 +126,5 @@ class DiffusionSearch(Search):
             return None
         reach = 100.0 ** random.uniform(size=(len(states), 1)) * states.std(axis=0)
         far = self._within_walls(states + reach * random.standard_normal(states.shape))
-        return np.where(periods > 0, random.uniform(size=states.shape) * periods, far)
+        far = np.where(periods > 0, random.uniform(size=states.shape) * periods, far)
+        return self.walls.stopped(states, far)

@@ -8,6 +8,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ldstop_tf._backend import calculus
+from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import batch_size
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf.errors import FunctionError, InputError
@@ -42,6 +43,7 @@ class Fields:
         self.has_g, self.g_varies = observable.g is not None, callable(observable.g)
         noise, self.noise_varies = process.noise, callable(process.noise)
         self.noise = self._varying_noise(noise) if callable(noise) else self._constant_noise(noise)
+        self._readings: dict[str, Reading] = {}
         if self._batch is not None:
             self.columns = self.noise(self._batch).shape[-1]
             self._check_values()
@@ -152,20 +154,19 @@ class Fields:
                     "Write it with smooth TensorFlow operations."
                 )
 
+    def reading(self, name: str) -> Reading:
+        """The traced form of `drift`, `noise`, `f` or `g`."""
+        if name not in self._readings:
+            batch = functions.probe_batch(self.x0, self.precision)
+            self._readings[name] = Reading(getattr(self, name), batch)
+        return self._readings[name]
+
     def is_linear_quadratic(self) -> bool:
-        """Whether drift and g are affine, f is quadratic and the noise is constant."""
+        """Whether drift and g are affine, f is quadratic and the noise is constant.
+
+        It is read from their operations: probes would miss a small, narrow or far feature.
+        """
         if self.noise_varies or self.periods.any():
             return False
-        start = self.probes()
-        line = [start + (start[::-1] - start) * step * 0.37 for step in range(4)]
-        near = [start + (tf.roll(start, 1, 0) - start) * step * 0.37 for step in range(4)]
-        rounding = 1e3 * np.finfo(self.precision).eps
-        for field, degree in ((self.drift, 1), (self.g, 1), (self.f, 2)):
-            for points in (line, near):
-                values = np.array([field(x) for x in points], float).reshape(4, _PROBES, -1)
-                with np.errstate(invalid="ignore"):
-                    bend = np.abs(np.diff(values, degree + 1, axis=0)).max(axis=(0, 2))
-                size = np.abs(values).max(axis=(0, 2))
-                if not np.all((bend <= rounding * size) & np.isfinite(size)):
-                    return False
-        return True
+        degrees = {"drift": 1, "f": 2} | ({"g": 1} if self.g_varies else {})
+        return all(self.reading(name).form.degree <= most for name, most in degrees.items())

@@ -8,8 +8,9 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ldstop_tf import controls
-from ldstop_tf._backend import calculus, distributions, laws
+from ldstop_tf._backend import calculus, distributions, laws, measures, pieces
 from ldstop_tf._backend.distributions import log_density, parameter_fault, tfd
+from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import Size, batch_size
 from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.statistics import grows_without_bound
@@ -29,7 +30,9 @@ from ldstop_tf.core.dynamics import (
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
+from ldstop_tf.processes.charts import Chart
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.processes.quadrature import Quadrature, quadrature_for
 
@@ -77,8 +80,8 @@ class IID(Process):
 
 class _FarField(Search):
     def __init__(self, dynamics: "IIDDynamics") -> None:
-        self.law, self.f, self._draws = dynamics.law, dynamics.f, dynamics.draws
-        self.space, self.bounded = dynamics.space, dynamics.outcomes is not None
+        self.f, self._draws, self.space = dynamics.f, dynamics.draws, dynamics.space
+        self.pieces, self.bounded = dynamics.pieces, dynamics.outcomes is not None
 
     def varies(self) -> bool:
         values = np.concatenate([self.f(self._draws), self._far_field[0].ravel()])
@@ -86,39 +89,50 @@ class _FarField(Search):
 
     @functools.cached_property
     def _far_field(self) -> tuple[np.ndarray, np.ndarray]:
-        """f and ln p along rays into the tails, each `[distances, rays]`."""
-        draws = self._draws.numpy().astype(float).reshape(_PROBES, -1)
+        """f and ln p along rays into the tails of every piece, each `[distances, rays]`."""
+        f, density = zip(*map(self._tails, self.pieces), strict=True)
+        return np.hstack(f), np.hstack(density)
+
+    def _tails(self, piece: pieces.Piece) -> tuple[np.ndarray, np.ndarray]:
+        law, nothing = piece.law, np.zeros((3, 0))
+        if distributions.outcomes(law) is not None:
+            return nothing, nothing
+        draws = piece.draws(_PROBES).reshape(_PROBES, -1)
         centre, size = np.median(draws, axis=0), draws.shape[1]
         signs = np.random.RandomState(0).choice([-1.0, 1.0], (8, size))
         rays = np.unique(np.vstack([np.eye(min(size, 32), size), np.ones(size), signs]), axis=0)
         rays *= np.ptp(draws, axis=0) + 1e-300
-        ends = distributions.support_ends(self.law)
+        ends = distributions.support_ends(law)
         if ends is None:  # counts
             centre, rays = np.rint(centre), np.ceil(rays)
-        else:
-            rays = np.vstack([rays, -rays])
+        rays = np.vstack([rays, -rays])
         stretch = 10.0 ** np.array(_DECADES[self.space.precision])
         far = (centre + stretch[:, None, None] * rays).reshape(-1, len(rays), *self.space.shape)
-        far = far[:, [self._in_support(x, ends) for x in far[-4]]]
+        far = far[:, _in_support(law, far[-4], ends)]
         if not far.size:
-            return np.zeros((3, 0)), np.zeros((3, 0))
-        x = tf.constant(far.reshape(-1, *self.space.shape), self.space.precision)
-        f, density = np.reshape([self.f(x), log_density(self.law, x)], (2, len(stretch), -1))
+            return nothing, nothing
+        z = tf.constant(far.reshape(-1, *self.space.shape))
+        x = tf.cast(piece.forward(z), self.space.precision)
+        f, density = np.reshape([self.f(x), log_density(law, z)], (2, len(stretch), -1))
         # The last three before f overflows, which says nothing of its size: think of ln cosh x.
         finite = np.cumprod(np.isfinite(f), axis=0).sum(axis=0)
         last = np.maximum(finite, 3) + np.arange(-3, 0)[:, None]
         f = np.where(np.isfinite(f), f, np.nan)
         return np.take_along_axis(f, last, axis=0), np.take_along_axis(density, last, axis=0)
 
-    def _in_support(self, x: np.ndarray, ends: np.ndarray | None) -> bool:
-        if ends is not None and ((x <= ends[0]) | (x >= ends[1])).any():
-            return False
-        return not self.bounded and distributions.covers(self.law, x[None])
-
     def diverges(self, k: float) -> bool:
         f, density = self._far_field
         with np.errstate(all="ignore"):
             return grows_without_bound(k * f + density * (1 - 1e-9))
+
+
+def _in_support(law: tfd.Distribution, x: np.ndarray, ends: np.ndarray | None) -> np.ndarray:
+    inside = np.ones(len(x), bool)
+    if ends is not None:
+        inside = ((x > ends.min(axis=0)) & (x < ends.max(axis=0))).reshape(len(x), -1).all(axis=1)
+    if inside.any() and not distributions.covers(law, x[inside]):
+        inside[inside] = [distributions.covers(law, row[None]) for row in x[inside]]
+    return inside
 
 
 class _LawChecks(Checks):
@@ -157,8 +171,7 @@ class IIDDynamics(Dynamics):
         self.space = Space("iid", self.start.shape, precision)
         self._f = self._read_observable(observable)
         functions.require_by_row("`f`", self.f, self.draws)
-        self.outcomes = distributions.outcomes(self.law)
-        self.continuous = distributions.unconstrainer(self.law) is not None
+        self.pieces, self.outcomes = pieces.pieces_of(self.law), pieces.outcomes(self.law)
         self.inner_ends = distributions.inner_ends(self.law, precision)
         self.checks, self.search = _LawChecks(self), (far := _FarField(self))
         self.traits = Traits(
@@ -194,10 +207,20 @@ class IIDDynamics(Dynamics):
         x = np.concatenate([x, 10 * x - 5, np.floor(4 * x), self.draws[:4].numpy()])
         x = tf.constant(x, self.space.precision)
         try:
-            density = log_density(self.law, x)
+            density = distributions.unchecked_log_density(self.law, x)
         except tf.errors.InvalidArgumentError:  # a law that validates its arguments
-            density = log_density(self.law, self.draws)
-        return Fingerprint(digest(density), digest(self.f(self.draws[:16])))
+            density = distributions.unchecked_log_density(self.law, self.draws)
+        probes = details.decades(self.start, self.space.precision)
+        if self.outcomes is not None:
+            probes = self.outcomes[None].astype(self.space.precision)
+        elif measures.has_atoms(self.law):
+            probes = np.rint(probes)
+        return Fingerprint(
+            digest(density),
+            digest(self.f(self.draws[:16])),
+            details.of_law(self.law),
+            details.detail([Reading(self.f, self.draws)], [self.f], probes),
+        )
 
     def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
         """Seeds, since tfp makes the draws."""
@@ -205,8 +228,7 @@ class IIDDynamics(Dynamics):
         return tf.broadcast_to(seeds, [steps, batch, 2])
 
     def steer(self, control: Steering, seed: int) -> Simulator:
-        if isinstance(control, controls.Tilted):
-            control.start_from(self.law)
+        is_own = isinstance(control, controls.Tilted) and control.start_from(self.law)
         model = attach(control, self, seed)
         own, name = model.distribution(), type(control).__name__
         draws = own.sample(1, seed=(0, 2))
@@ -215,11 +237,11 @@ class IIDDynamics(Dynamics):
                 f"{name} draws shape {tuple(draws.shape[1:])}, and the process {self.space.shape}. "
                 "Give its parameters the shape of the process's."
             )
-        if not distributions.same_support(self.law, own):
+        if not (is_own or pieces.same_support(self.law, own)):
             raise InputError(
                 f"The support of the control ({type(own).__name__}) differs from that of the "
                 f"process ({type(self.law).__name__}), so their KL divergence is infinite or "
-                "misses values. Choose a family with the same support, or leave `control` out."
+                "misses values. Make a new control with the same support, or leave `control` out."
             )
         # Walkers are then the logits of the draws.
         in_logits = all(isinstance(law, tfd.RelaxedBernoulli) for law in (self.law, own))
@@ -243,7 +265,19 @@ class IIDDynamics(Dynamics):
         if self.start.ndim or self.space.precision != "float64":
             return None
         with tf.init_scope():
-            return quadrature_for(self.law, self.f, self.draws.numpy())
+            return quadrature_for(self.pieces, self.f)
+
+    @functools.cached_property
+    def charts(self) -> list[Chart]:
+        """For importance sampling: one for each piece, or none if the law has no such form."""
+        shape, precision = self.space.shape, self.space.precision
+        try:
+            found = [Chart(p, lambda x: self.f(tf.cast(x, precision))) for p in self.pieces]
+        except (tf.errors.InvalidArgumentError, ValueError, NotImplementedError):
+            return []
+        # Rounding finds the values of a scalar count, but not those of a vector on a simplex.
+        fit = all(c.width.size == self.space.size and (c.bijector or not shape) for c in found)
+        return found if fit else []
 
 
 def _working_law(law: tfd.Distribution, in_logits: bool) -> tfd.Distribution:
@@ -313,9 +347,7 @@ class _ControlledLaw(Controlled):
             equal = tf.reduce_max(logits) - tf.reduce_min(logits) < 1e-4
             state = tf.where(equal, state, tf.gather(pool, chosen))
             if dynamics.quadrature is not None:
-                listed, scgf, serves = dynamics.quadrature.draw(
-                    self.k, tf.shape(x)[0], seeds[2], dynamics.continuous
-                )
+                listed, scgf, serves = dynamics.quadrature.draw(self.k, tf.shape(x)[0], seeds[2])
                 is_exact = equal & (tf.abs(logits[0] - scgf) < 1e-4)
                 state = tf.where(serves & ~is_exact, listed, state)
         state = tf.sigmoid(state) if self.in_logits else state

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ldstop_tf._backend import distributions, laws
 from ldstop_tf._backend.distributions import tfd
+from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import Size, batch_size, choose, pick
 from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.statistics import grows_without_bound
@@ -34,6 +35,7 @@ from ldstop_tf.core.point import Point
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.choices import chain_move
 from ldstop_tf.processes.observable import Observable
@@ -373,7 +375,23 @@ class _KernelDynamics(Dynamics):
         return tuple(tf.stop_gradient(tf.experimental.numpy.swapaxes(p, 0, 1)) for p in parts)
 
     def fingerprint(self) -> Fingerprint:
-        return Fingerprint(digest(self.traits.start, self.probes), digest(self._gains))
+        probes = details.decades(self.traits.start, self.space.precision)
+        probes = np.rint(probes) if self.traits.whole_numbers else probes
+
+        def parameters(x: tf.Tensor) -> tf.Tensor:
+            """Those that depend on the state; the others are constants of the trace."""
+            found = [part for part in details.contents(self.kernel(x)) if not isinstance(part, str)]
+            rows = [tf.cast(part, x.dtype) for part in found if part.shape[:1] == x.shape[:1]]
+            return tf.concat([tf.reshape(part, [x.shape[0], -1]) for part in rows or [x]], axis=1)
+
+        def gain(x: tf.Tensor) -> tf.Tensor:
+            return self.gain(tf.roll(x, 1, 0), x[None])[0]
+
+        return Fingerprint(
+            digest(self.traits.start, self.probes),
+            digest(self._gains),
+            *(details.detail([Reading(p, self.probes)], [p], probes) for p in (parameters, gain)),
+        )
 
     def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
         """Seeds, since tfp makes the draws."""

@@ -1,13 +1,13 @@
 """Sums over the whole support of a scalar law, which see what draws are too few to reach."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from ldstop_tf._backend import distributions
+from ldstop_tf._backend import distributions, pieces
 from ldstop_tf._backend.distributions import tfb, tfd
 
 Function = Callable[[tf.Tensor], tf.Tensor]
@@ -19,7 +19,7 @@ _ROUNDING, _MOST_ERROR, _MOST_LOST = 1e-12, 1e-4, 1e-9
 
 
 class Nodes(NamedTuple):
-    """A law on finitely many values, in rising order."""
+    """A law on finitely many values."""
 
     x: np.ndarray
     f: np.ndarray
@@ -51,6 +51,7 @@ class Quadrature(NamedTuple):
     fine: Nodes
     coarse: Nodes
     rim: np.ndarray  # marks the fine nodes where the support was cut off
+    cells: np.ndarray | None = None  # the two ends of the values that each fine node stands for
 
     @np.errstate(all="ignore")
     def at(self, k: float) -> Sums:
@@ -68,9 +69,7 @@ class Quadrature(NamedTuple):
             values[3] = errors[3] = np.inf
         return Sums(values, errors, bool(resolved), bool(contained))
 
-    def draw(
-        self, k: tf.Tensor, count: tf.Tensor, seed: tf.Tensor, smooth: bool
-    ) -> tuple[tf.Tensor, ...]:
+    def draw(self, k: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, ...]:
         """Draws from the tilted law, λ, and whether the nodes serve at this k."""
         k = tf.cast(k, tf.float64)
         logits, rough = (nodes.log_weight + k * nodes.f for nodes in (self.fine, self.coarse))
@@ -81,15 +80,45 @@ class Quadrature(NamedTuple):
         uniform = tf.random.stateless_uniform([2, count], seed, dtype=tf.float64)
         x = self.fine.x
         index = tf.minimum(tf.searchsorted(tf.cumsum(law), uniform[0], side="right"), len(x) - 1)
-        edges = np.concatenate([x[:1], x[1:] / 2 + x[:-1] / 2, x[-1:]])
-        low, width = (edges[:-1], np.diff(edges)) if smooth else (x, np.zeros_like(x))
-        return tf.gather(low, index) + uniform[1] * tf.gather(width, index), scgf, serves
+        low, high = (
+            tf.gather(end, index) for end in ((x, x) if self.cells is None else self.cells)
+        )
+        return low + uniform[1] * (high - low), scgf, serves
 
 
 @np.errstate(all="ignore")
-def quadrature_for(law: tfd.Distribution, f: Function, draws: np.ndarray) -> Quadrature | None:
-    """The rules, or None if they do not hold all the probability of this law."""
-    bijector = distributions.unconstrainer(law)
+def quadrature_for(parts: Sequence[pieces.Piece], f: Function) -> Quadrature | None:
+    """The rules, or None if they do not hold all the probability of these pieces.
+
+    Each piece has its own nodes, so none is missed for being narrow, far or rare, and the ends of
+    its support are no jumps.
+    """
+    fine, coarse, rims, cells = [], [], [], []
+    for piece in parts:
+        rules = _rules(piece, f)
+        if rules is None:
+            return None
+        z = rules.fine.x
+        edges = np.concatenate([z[:1], z[1:] / 2 + z[:-1] / 2, z[-1:]])
+        ends = (z, z) if distributions.unconstrainer(piece.law) is None else (edges[:-1], edges[1:])
+        cells.append([piece.forward(end) for end in ends])
+        fine.append((piece.forward(z), rules.fine.f, rules.fine.log_weight + piece.log_weight))
+        z, values, log_weight = rules.coarse
+        coarse.append((piece.forward(z), values, log_weight + piece.log_weight))
+        rims.append(rules.rim)
+    return Quadrature(
+        Nodes(*np.hstack(fine)), Nodes(*np.hstack(coarse)), np.hstack(rims), np.hstack(cells)
+    )
+
+
+def _rules(piece: pieces.Piece, of_whole: Function) -> Quadrature | None:
+    """In rising order of the piece's own variable."""
+
+    def f(z: tf.Tensor) -> tf.Tensor:
+        return of_whole(piece.forward(z))
+
+    law, draws = piece.law, piece.draws()
+    bijector = pieces.free_coordinates(law, draws)
     try:
         rules = _counts(law, f, draws) if bijector is None else _panels(law, f, draws, bijector)
     except (tf.errors.InvalidArgumentError, ValueError, IndexError, NotImplementedError):
@@ -157,7 +186,7 @@ def _with_lumped_ends(
     cuts = x[clear.all(axis=0)][[0, -1]]
     masses = np.array([law.cdf(cuts[0]), law.survival_function(cuts[1])])
     lumped = np.isfinite(ends) & (masses > 1e-11)
-    fine, coarse, rim = _gauss(evaluate, edges[clear[lumped].all(axis=0)])
+    fine, coarse, rim, _ = _gauss(evaluate, edges[clear[lumped].all(axis=0)])
     for side in np.flatnonzero(lumped):
         place = side * len(fine.x), side * len(coarse.x)
         # One rule has the lump at the cut and the other at the end, so the error covers both.

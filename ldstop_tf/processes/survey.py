@@ -6,16 +6,19 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import choose, pick, where_rows
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.core.dynamics import Fingerprint, Search
 from ldstop_tf.errors import FunctionError, ReducibleError
+from ldstop_tf.processes import details
 from ldstop_tf.processes.rule import Rule
 
 _WALKERS = 64
 _MOST_COUNTS_WITH_TAILS, _LONGEST_TAIL = 6, 128
+_MOST_DETAIL = 2**16  # numbers in the neighbours of the states that a fingerprint looks at
 _LEGS = (1, 1, 2, 4, 8, 16, 32, 64, 128, 256, 512)
 
 
@@ -98,7 +101,23 @@ class Survey(Search):
     def fingerprint(self) -> Fingerprint:
         following, weights, f, g = self._tables
         process = digest(self.rule.timed, self.rule.x0, following, weights)
-        return Fingerprint(process, digest(f, g))
+        rule = self.rule
+        walkers = max(1, _MOST_DETAIL // (len(_LEGS) * rule.count * rule.x0.size))
+        probes = self.states[:, :walkers].astype(rule.precision)
+        batch = tf.constant(probes[:, 0])
+
+        def detail(*parts: Callable[[tf.Tensor], tf.Tensor]) -> str:
+            return details.detail([Reading(lambda x: [p(x) for p in parts], batch)], parts, probes)
+
+        def of_moves(x: tf.Tensor) -> tf.Tensor:
+            return rule.g(x, rule.weights(x))
+
+        return Fingerprint(
+            process,
+            digest(f, g),
+            detail(rule.weights, rule.neighbours) if rule.flips is None else detail(rule.weights),
+            detail(rule.f, of_moves) if rule.has_g else detail(rule.f),
+        )
 
     def symmetries(self) -> tuple[bool, bool]:
         """Whether process and observable are unchanged by shifts, and by swapping the levels."""

@@ -63,7 +63,8 @@ class Parts:
     @property
     def problem(self) -> dict[str, str]:
         """A fingerprint of the process, the observable and the form of the control."""
-        return {**self._behaviour._asdict(), "control": self._attach()[2]}
+        process, observable = self._behaviour[:2]
+        return {"process": process, "observable": observable, "control": self._attach()[2]}
 
     @property
     def runtime(self) -> Runtime:
