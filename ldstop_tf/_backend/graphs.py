@@ -87,6 +87,10 @@ class Reading:
             sources = [name.split(":")[0] for name in node.input if not name.startswith("^")]
             if missing := [name for name in sources if name not in known]:
                 stack += missing
+            elif squares := _squares_under_norm(node, waiting):
+                known[node.name] = known[squares]._replace(
+                    degree=math.inf, square=known[squares].degree
+                )
             else:
                 known[node.name] = self._apply(node, [known[name] for name in sources])
         forms = [known[name] for name in wanted]
@@ -111,6 +115,20 @@ class Reading:
             return inputs[0]
         form = _operate(node.op, inputs)
         return form._replace(regular=form.regular and all(each.regular for each in inputs))
+
+
+def _squares_under_norm(node: _Node, nodes: Mapping[str, _Node]) -> str:
+    """The sum of squares, if this is the `where` by which `tf.norm` guards its root at zero."""
+
+    def source(of: _Node | None, op: str) -> _Node | None:
+        found = (nodes.get(name.split(":")[0]) for name in (of.input if of else ()))
+        return next((each for each in found if each and each.op == op), None)
+
+    total = source(source(source(node, "Sqrt"), "Maximum"), "Sum")
+    product, tested = source(total, "Mul"), source(source(node, "Equal"), "Sum")
+    if node.op != "Select" or total is None or product is None or tested is None:
+        return ""
+    return total.name if tested.name == total.name and len(set(product.input)) == 1 else ""
 
 
 def _constant(value: np.ndarray) -> Form:

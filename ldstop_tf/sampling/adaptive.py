@@ -17,7 +17,7 @@ from ldstop_tf._numerics.statistics import Estimate
 Target = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _PILOTS, _LEAST_FITS, _MOST_FITS = 2**12, 4, 24
-_DRAWS, _USUAL_ROUNDS, _ROUNDS_ASKED = 2**16, 4, 128
+_DRAWS, _USUAL_ROUNDS, _ROUNDS_ASKED = 2**16, 12, 128
 _FEW, _MOST_SHARE = 16, 0.5  # of a variance, in that many draws; past it the error is not known
 
 
@@ -49,7 +49,7 @@ def tilt(
     proposals, logs = zip(*(_fitted(target, size, k, random) for target in targets), strict=True)
     shares = 0.8 * np.nan_to_num(special.softmax(logs)) + 0.2 / len(targets)
     rounds: list[list[_Draws]] = []
-    wanted, most = 1, _ROUNDS_ASKED if insist else _USUAL_ROUNDS
+    wanted, most = 1, _ROUNDS_ASKED if insist else max(2, _USUAL_ROUNDS // size)
     while True:
         while len(rounds) < wanted:
             rounds.append(
@@ -61,7 +61,7 @@ def tilt(
         found = _estimates([_Draws(*np.hstack(each)) for each in zip(*rounds, strict=True)], k)
         if wanted >= most or (found.trusted and found.scgf.error <= tolerance(found.scgf.value)):
             return found
-        wanted *= 2
+        wanted = min(2 * wanted, most)
 
 
 def _weighed(
