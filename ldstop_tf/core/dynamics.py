@@ -106,7 +106,11 @@ class Traits:
 
 
 class Fingerprint(NamedTuple):
-    """Digests of behaviour, by which a checkpoint or a result knows its problem."""
+    """Digests of behaviour, by which a checkpoint or a result knows its problem.
+
+    The first two come from a few probes, and never change, since files hold them. The details also
+    see rare regions and other scales. They are empty where the first two leave nothing out.
+    """
 
     process: str
     observable: str

@@ -88,6 +88,11 @@ class Fault(enum.Enum):
     OUT_OF_TIME = "The time ran out.", "Give more `seconds`; a checkpoint keeps the other points."
     STOPPED = "A callback stopped the solver early.", "Fit again without it."
     INFINITE = "λ(k) is infinite past an edge between k = {:g} and k = {:g}.", ""
+    G_JUMPS = (
+        "`g` jumps, or does not repeat with the period, and samples miss what the jump adds.",
+        "Write a continuous `g` that repeats. Adding the gradient of a bounded, continuous "
+        "function to it changes no result.",
+    )
 
     def __init__(self, cause: str, remedy: str) -> None:
         self.cause, self.remedy = cause, remedy
