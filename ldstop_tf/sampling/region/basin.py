@@ -36,7 +36,7 @@ class Basin:
         self.terrain, self.reader, self.k, self.peak = terrain, terrain.reader, k, peak
         self.rivals = np.zeros((0, self.reader.size))
         self.stages: list[_Stage] = []
-        self.spent, self._boldness, self._rounds = False, 1.0, 0
+        self.spent, self._boldness, self._rounds, self.depth = False, 1.0, 0, 0.0
         radius = np.abs(terrain.steps).max() * _FIRST_STATES ** (1 / terrain.species) / 2
 
         def admits(x: np.ndarray) -> np.ndarray:
@@ -55,6 +55,14 @@ class Basin:
     @property
     def mode(self) -> np.ndarray:
         return self.listing.states[self.pair.log_law.argmax()]
+
+    @property
+    def hope(self) -> float:
+        """What λ may yet reach, for a region that is still hot."""
+        scgfs = [stage.values[0] for stage in self.stages]
+        if len(scgfs) < 2:  # if growing finds no way back here, it is no basin
+            return self.peak.rate if self._rounds > 2 else np.inf
+        return max(self.peak.rate, 2 * scgfs[-1] - scgfs[-2])
 
     @property
     def is_cold(self) -> bool:
@@ -92,14 +100,18 @@ class Basin:
         if not len(self.rivals):  # between rivals, only elimination keeps the rare crossings
             tolerance = 0.03 * np.exp(self._log_mixing - max(aim, POLICY.visited))
             pair = solve_balanced(listing, timed, self.k, guess, cheap, tolerance)
-        if (pair is None or not pair.is_sound) and (cheap or len(listing.f) < POLICY.few_states):
-            # At k = 0 the rim ends paths only until rivals are known, whose weights it would skew.
-            k = self.k or (0.0 if len(self.rivals) else 1e-100)
-            pair = solve_whole(listing, timed, k, guess.potential, cheap)
+        small = len(listing.f) < POLICY.few_states
+        failed = pair is None or not pair.is_sound
+        if (failed and (cheap or small)) or (cheap and small and pair and not pair.is_sharp):
+            # At k = 0 the rim ends paths only while it is hot: the exact V = 0 has no rounding.
+            k = self.k or (0.0 if len(self.rivals) or self.is_cold else 1e-100)
+            careful = solve_whole(listing, timed, k, (pair or guess).potential, cheap)
+            if pair is None or not pair.errors[1] <= careful.errors[1]:
+                pair = careful
         if pair is None or not np.isfinite(pair.values).all():
             self.spent = True
             if not self.stages:
-                self.depth, self._log_leak = 0.0, np.inf
+                self._log_leak = np.inf
             return
         pair = pair._replace(log_law=np.maximum(pair.log_law, -2 * POLICY.deepest))
         self.listing, self.pair = listing, pair

@@ -26,6 +26,7 @@ class Policy:
     deepest: float = 500.0
     safety: float = 10.0  # on errors extrapolated from one stage to the next
     loosest: float = 1e-3  # a relative error beyond which an error is not vouched for
+    sharp: float = 1e-8  # and one within which no second solver is tried
     at_zero: float = 1e-7  # the relative error aimed at in a and λ'', where λ is 0
     typical_states: int = 256
 

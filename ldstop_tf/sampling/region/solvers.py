@@ -131,11 +131,11 @@ def _enclose(terrain: Terrain, k: float, outlook: Outlook) -> list[Basin]:
             break
         basin = Basin(terrain, k, peak)
         while not basin.is_cold and not any(other.holds(basin.mode) for other in cold):
-            scgfs, size = [stage.values[0] for stage in basin.stages], len(basin.listing.f)
-            hope = 2 * scgfs[-1] - scgfs[-2] if len(scgfs) > 1 else np.inf
-            if max(peak.rate, hope) < best:
+            if basin.hope < best:
                 break
-            if basin.spent or (size > POLICY.few_states and _is_open(basin, outlook)):
+            if basin.spent or (
+                len(basin.listing.f) > POLICY.few_states and _is_open(basin, outlook)
+            ):
                 return []
             basin.deepen(np.inf)
         if basin.is_cold:
@@ -206,6 +206,6 @@ def _solution(
         curvature=float(curvature if not k else np.nan),
         curvature_err=float(curvature_err if not k else np.nan),
         a_spread=pair.a_spread,
-        weights=index.weights(potential, listing.leaving.any(axis=1)),
+        weights=index.weights(potential, np.asarray(listing.leaving.any(axis=1))),
         states=listing.states[typical].reshape(-1, *reader.rule.shape),
     )

@@ -53,7 +53,8 @@ class Terrain:
                 usual = np.isclose(taken, np.quantile(taken, 0.5, 0, method="lower"), 1e-6, 0)
                 # Rounding spoils the step least at the smallest state.
                 least = np.where(usual, np.abs(states[possible]), np.inf).argmin(axis=0)
-                steps[move] = taken[least, np.arange(taken.shape[1])]
+                # A move such as a reset has no usual step.
+                steps[move] = taken[least, np.arange(taken.shape[1])] * (usual.mean(axis=0) > 0.25)
         unit = np.where(steps != 0, np.abs(steps), np.inf).min(axis=0)
         self.unit = np.where(unit < np.inf, unit, 1.0)
         self.steps = _snapped(steps / self.unit)

@@ -29,6 +29,11 @@ class Eigenpair(NamedTuple):
         scale = abs(self.values[1]) + self.a_spread
         return bool(np.isfinite(self.errors).all() and self.errors[1] <= POLICY.loosest * scale)
 
+    @property
+    def is_sharp(self) -> bool:
+        """Whether a is so well known that a more careful solver is not worth its time."""
+        return bool(self.errors[1] <= POLICY.sharp * (abs(self.values[1]) + self.a_spread))
+
 
 def factorises_cheaply(listing: Listing) -> bool:
     """Whether the graph is small, or no thicker than a plane."""
@@ -58,7 +63,7 @@ def solve_whole(
     if not cheap:
         moves.method = "iterative"
         pair = _newton(moves, k, start)
-        if pair.errors[1] <= 1e-8 * (abs(pair.values[1]) + pair.a_spread):
+        if pair.is_sharp:
             return pair
         moves.method = resolvent.method_for(moves.matrix)
         if moves.method == "iterative":
