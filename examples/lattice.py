@@ -18,8 +18,6 @@ sites, duration = (7 if arguments.quick else 24), 200.0
 process = ld.models.East(sites, c=0.3, boundary="excited")
 trainer = ld.LDSTOPTrainer(process, process.activity(), seed=0)
 result = trainer.fit([-0.3, 0.0, 0.3] if arguments.quick else [-0.3, -0.2, 0.0, 0.1, 0.2, 0.3])
-if not arguments.quick:
-    result = trainer.refine(result)  # from a lower bound on λ to λ itself
 print(result)
 result.plot(path=arguments.output / "lattice.png")
 

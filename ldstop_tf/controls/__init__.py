@@ -9,6 +9,7 @@ from ldstop_tf.controls.drifts import (
     PolynomialDrift,
     RationalDrift,
 )
+from ldstop_tf.controls.grids import GridPotential
 from ldstop_tf.controls.lattices import (
     ConvPotential,
     LatticePotential,
@@ -22,8 +23,10 @@ from ldstop_tf.controls.potentials import (
     NeuralPotential,
     QuadraticPotential,
 )
+from ldstop_tf.controls.regions import RegionPotential
 from ldstop_tf.controls.splines import SplinePotential
 from ldstop_tf.controls.tables import RateTable, TablePotential, TransitionTable
+from ldstop_tf.controls.widened import WidenedPotential
 
 __all__ = [
     "Control",
@@ -34,6 +37,7 @@ __all__ = [
     "Family",
     "FourierDrift",
     "FourierPotential",
+    "GridPotential",
     "LatticePotential",
     "LinearDrift",
     "NeuralDrift",
@@ -46,9 +50,11 @@ __all__ = [
     "QuadraticPotential",
     "RateTable",
     "RationalDrift",
+    "RegionPotential",
     "SplinePotential",
     "TablePotential",
     "Tilted",
     "TransitionTable",
     "Transitions",
+    "WidenedPotential",
 ]

@@ -82,7 +82,12 @@ class BaseMethod(Method):
             aim = Aim(self.tolerance, insist=self.settings.has_tolerance and reported)
             return self.mean.measure(weights, k, aim).replace(reach=np.inf)
         local = self.mean.local(self.mean.states, weights, k)
-        return self._epoch_average(k).replace(a_spread=float(np.std(local.a)), reach=np.inf)
+        point = self._epoch_average(k).replace(a_spread=float(np.std(local.a)), reach=np.inf)
+        # Walkers that keep their own value of a through all these epochs have not mixed.
+        time, observable = np.moveaxis(np.array(self.memory.sums), 0, 2)[:2]
+        epochs = time.shape[1]
+        stuck = epochs > 1 and statistics.lag_correlation(observable / time) > 0.5 ** (1 / epochs)
+        return point.doubted(Fault.NOT_MIXED if stuck else None)
 
     def fault(self, point: Point) -> Fault | None:
         return None

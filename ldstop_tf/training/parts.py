@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf.controls import Control
+from ldstop_tf.controls.solved import SolvedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.solving import Solver
@@ -49,6 +50,8 @@ class Parts:
         seed: int,
     ) -> None:
         self._precision, self._strategy, self._seed = precision, strategy, seed
+        # Only a solver can fill such a control, so to give one is to ask for the default.
+        control = None if isinstance(control, SolvedPotential) else control
         self._process, self._given_control = process, control
         self.optimizer: keras.Optimizer | None = None  # None for Newton's method
         self._jit_compile: bool | str = "auto"

@@ -16,6 +16,8 @@ from ldstop_tf.training.progress import Findings, Progress
 from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.summing import Summing
 
+_NEIGHBOURS = 8  # on each side, whose tangents a point is held against
+
 
 class WholeSweep(SequentialSweep):
     """A checkpoint without `findings` is one of version 0.1, and goes on as the sweep it was."""
@@ -30,9 +32,11 @@ class WholeSweep(SequentialSweep):
 
     def run(self) -> None:
         super().run()
-        for k in sorted(self.finished, key=abs, reverse=True):
+        order = sorted(self.finished)
+        for place in sorted(range(len(order)), key=lambda place: -abs(order[place])):
             if self.findings is not None and not self.trainer.stop_sweep:
-                self._reconsider(self.finished[k])
+                near = order[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS + 1]
+                self._reconsider(self.finished[order[place]], [self.finished[k] for k in near])
 
     def _reach(self, k: float) -> None:
         if self.findings is None or not self._solve(k, self.findings):
@@ -158,9 +162,9 @@ class WholeSweep(SequentialSweep):
         start = point.replace(weights=control.get_flat(), tangent=np.zeros(0))
         return Branch(job, Newton().bind(job), self.hooks).train(point.k, start)
 
-    def _reconsider(self, point: Point) -> None:
+    def _reconsider(self, point: Point, near: list[Point]) -> None:
         """A later point's tangent may lie above this one, which then starts again from there."""
-        others = [p for p in self.finished.values() if p.status == OK]
+        others = [p for p in near if p.status == OK]
         above = phases.highest_tangent(point, others)
         if above is None or Fault.BELOW_BOUND in point.faults:
             return

@@ -59,14 +59,14 @@ def test_ornstein_uhlenbeck():
 def test_other_spaces_and_noises(make, k):
     case = make()
     result = case.fit(k)
-    assert errors_of(case, result).max() < 1e-4
+    assert errors_of(case, result).max() < 1e-6
     np.testing.assert_array_less(np.abs(result.a - case.slope(result.k)), 4 * result.a_err + 1e-3)
 
 
 @slow
 def test_double_well():
     case = cases.double_well()
-    assert errors_of(case, case.fit(ld.k_grid(-1, 1, 0.1))).max() < 1e-3
+    assert errors_of(case, case.fit(ld.k_grid(-1, 1, 0.1))).max() < 1e-6
 
 
 @pytest.mark.parametrize(("rate", "length"), [(1e4, 1e-5), (1e-3, 1e4)])
@@ -106,7 +106,7 @@ def test_stratonovich_correction_with_varying_noise():
     plain = cases.multiplicative_noise()
     observable = ld.Observable(f=lambda x: x[:, 0], g=lambda x: tf.math.rsqrt(1 + x))
     case = plain._replace(observable=observable)
-    assert errors_of(case, case.fit(-0.3)).max() < 1e-3
+    assert errors_of(case, case.fit(-0.3)).max() < 1e-6
 
 
 @slow

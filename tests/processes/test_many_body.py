@@ -13,12 +13,14 @@ import ldstop_tf as ld
 from ldstop_tf.errors import ConvergenceWarning
 
 
-def fit_and_refine(process, observable, k):
-    trainer = ld.LDSTOPTrainer(process, observable, seed=0)
+def fit_and_refine(process, observable, k, control=None):
+    trainer = ld.LDSTOPTrainer(process, observable, control, seed=0)
     with warnings.catch_warnings():  # a limited control may ask for the refinement that follows
         warnings.simplefilter("ignore", ConvergenceWarning)
         result = trainer.fit(k, verbose=0)
-    return result, trainer.refine(result, verbose=0)
+    refined = trainer.refine(result, verbose=0)
+    assert set(refined.status) == {"ok"}
+    return result, refined
 
 
 def assert_is_lower_bound(result, exact):
@@ -96,7 +98,7 @@ def test_constrained_models_on_both_sides_of_the_transition(model, boundary, off
     states = TWELVE_SITES[1:] if boundary == "periodic" else TWELVE_SITES
     process = model(12, c, boundary)
     _, refined = fit_and_refine(process, process.activity(), k)
-    np.testing.assert_allclose(refined.scgf, diagonalise(states, moves, k), rtol=1e-3)
+    np.testing.assert_allclose(refined.scgf, diagonalise(states, moves, k), rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -113,7 +115,7 @@ def test_open_exclusion():
         12, left=0.3, enter_left=0.7, leave_left=0.1, leave_right=0.6, enter_right=0.2
     )
     _, refined = fit_and_refine(process, process.current(), k)
-    np.testing.assert_allclose(refined.scgf, diagonalise(TWELVE_SITES, moves, k), rtol=1e-3)
+    np.testing.assert_allclose(refined.scgf, diagonalise(TWELVE_SITES, moves, k), rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -125,7 +127,7 @@ def test_spins_in_two_dimensions():
     k = [-0.3, 0.15, 0.3, 0.6]
     exact = diagonalise(TWELVE_SITES, lambda x: [(flipped(x, i), 1.0, 0) for i in range(12)], k, f)
     _, refined = fit_and_refine(ld.SpinFlips(1.0, np.zeros((3, 4))), ld.Observable(f=bonds), k)
-    np.testing.assert_allclose(refined.scgf, exact, rtol=1e-3)
+    np.testing.assert_allclose(refined.scgf, exact, rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -162,7 +164,10 @@ def repelling_particles():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         untrained = plain.fit(k, epochs=2, horizon=1.0, verbose=0)
-    results = untrained, *fit_and_refine(process, process.active_work(), k)
+    results = (
+        untrained,
+        *fit_and_refine(process, process.active_work(), k, process.default_potential()),
+    )
     print(*results, sep="\n")
     return results
 
@@ -177,7 +182,7 @@ def test_repelling_active_particles(repelling_particles):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="A pair potential closes about half: more in some runs, less in others.")
+@pytest.mark.xfail(strict=True, reason="A pair potential closes about half.")
 def test_training_closes_most_of_the_gap_for_repelling_particles(repelling_particles):
     untrained, result, refined = repelling_particles
-    assert refined.scgf - result.scgf < result.scgf - untrained.scgf
+    assert refined.scgf - result.scgf < (result.scgf - untrained.scgf) / 4

@@ -5,11 +5,12 @@ import shutil
 import zipfile
 from pathlib import Path
 
+import cases
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from stored.make import FITS, MATRIX, K, chain, spring
+from stored.make import FITS, MATRIX, K, chain, ring, spring
 
 import ldstop_tf as ld
 from ldstop_tf.errors import NewerFormatError
@@ -17,7 +18,7 @@ from ldstop_tf.errors import NewerFormatError
 ROOT = np.sqrt(1 - 2 * K[-1])  # the driven spring's stiffness
 
 
-@pytest.fixture(params=["v1"])
+@pytest.fixture(params=["v1", "v2"])
 def stored(request):
     return Path(__file__).parents[1] / "stored" / request.param
 
@@ -65,6 +66,19 @@ def test_a_checkpoint_resumes_within_a_k(stored, gradient, tmp_path):
     assert set(result.status) == {"ok"}
     assert np.all(result.scgf < EXACT + 4 * result.scgf_err + 1e-12)
     assert np.all(result.scgf > EXACT - 4 * result.scgf_err - 0.02 * abs(EXACT) - 1e-12)
+
+
+def test_a_default_sweep_of_a_diffusion_resumes_as_what_it_was(stored, tmp_path):
+    shutil.copytree(stored / "ring", tmp_path / "run")
+    trainer, first = ring(), ld.Result.load(stored / "ring.ldstop")
+    result = trainer.fit(K, callbacks=[ld.callbacks.Checkpoint(tmp_path / "run")], verbose=0)
+    assert ("grid" in result.method[0]) == (stored.name != "v1")
+    assert result.scgf[-1] == first.scgf[0]
+    # Points of both versions go together, each with its own driven process.
+    merged = first.merge(trainer.fit(K[:2], verbose=0))
+    for found in (result, merged):
+        np.testing.assert_allclose(found.scgf, cases.ring().exact(K), atol=1e-6)
+        assert all(np.isfinite(found.driven(k).drift(1.0)).all() for k in K)
 
 
 def test_a_control(stored):

@@ -11,6 +11,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pandas as pd
+import tensorflow as tf
 
 import ldstop_tf as ld
 
@@ -38,6 +39,20 @@ def spring(control):
     return trainer
 
 
+def ring():
+    process = ld.Diffusion(lambda x: 1.5 + tf.sin(x), 1.0, 0.0, period=2 * np.pi)
+    trainer = ld.LDSTOPTrainer(process, ld.Observable(g=1.0), seed=0)
+    trainer.compile(jit_compile=False)
+    return trainer
+
+
+def write_ring(directory):
+    ring().fit(K[-1], callbacks=[ld.callbacks.Checkpoint(directory / "ring")]).save(
+        directory / "ring.ldstop"
+    )
+    min((directory / "ring").iterdir()).unlink()
+
+
 def interrupt(epoch, logs):
     if logs["k"] == K[0] and epoch == 2:
         raise KeyboardInterrupt
@@ -45,6 +60,7 @@ def interrupt(epoch, logs):
 
 def main(directory):
     directory.mkdir()
+    write_ring(directory)
     chain().fit(K).save(directory / "chain.ldstop")
     for gradient, options in FITS.items():
         callbacks = [
