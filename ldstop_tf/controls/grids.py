@@ -1,7 +1,5 @@
 """The potential of a diffusion that was solved on a grid."""
 
-from typing import ClassVar
-
 import numpy as np
 import tensorflow as tf
 
@@ -33,7 +31,7 @@ class GridPotential(SolvedPotential):
     So far out the driven drift pulls inward at least as hard as if V went on as a quadratic.
     """
 
-    kinds: ClassVar[tuple[str, ...]] = ("continuous",)
+    kinds = ("continuous",)
     footprint = 512
 
     def blank(self) -> np.ndarray:

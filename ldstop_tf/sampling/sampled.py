@@ -16,7 +16,7 @@ from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample, Walkers
 class SampledMean(Walkers, Mean):
     """A method sizes it with `for_snapshots` or `for_paths`, and then draws samples from it."""
 
-    snapshots = frozen.Snapshots
+    snapshots: type[frozen.Snapshots] = frozen.Snapshots
     name = "walkers"
     pull = 0.0  # the shift of a Gauss–Newton step, in standard deviations of Λ
 
