@@ -73,9 +73,11 @@ class Refinement:
         refined = finishing.by_populations(
             walkers, self.populations, point, self.settings, TOLERANCES.populations
         )
-        refined = walkers.simulator.dynamics.checks.doubted(walkers.simulator, refined)
-        if self.settings.has_tolerance:
-            refined = refined.doubted(
-                verdict.beyond_tolerance(refined, self._tolerance(refined), 0.0)
-            )
-        return refined
+        simulator = walkers.simulator
+        refined = simulator.dynamics.checks.doubted(simulator, refined)
+        if not self.settings.has_tolerance:
+            return refined
+        # The tolerance is for what walkers can lower, which the time step's bias is not.
+        step = simulator.dynamics.checks.step_error(simulator, point) ** 2 * point.local_variance
+        sampled = refined.replace(scgf_err=np.sqrt(max(refined.scgf_err**2 - step, 0.0)))
+        return refined.doubted(verdict.beyond_tolerance(sampled, self._tolerance(refined), 0.0))

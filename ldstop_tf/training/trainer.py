@@ -245,7 +245,7 @@ class LDSTOPTrainer:
             horizon: How long to measure, in the units of `fit`. Left out, until the standard
                 error is about 1.5e-4 of λ, within a limit on the work. A point that was summed, or
                 whose control is exact, is returned as it is.
-            atol, rtol: Aim for another error, as in `fit`.
+            atol, rtol: Aim for another error, as in `fit`. The time step's bias comes on top.
             callbacks: They get the hooks for the sweep and for each k. `Checkpoint` resumes it.
             verbose: As in `fit`.
         """

@@ -39,8 +39,10 @@ def test_code_runs_and_its_results_are_trusted(page, tmp_path, monkeypatch):
         for result in (names["by_newton"], names["by_covariance"]):
             assert result.scgf[0] == pytest.approx(exact, abs=4 * result.scgf_err[0] + 1e-9)
     if page.stem == "tutorial":
-        refined = names["refined"]
-        assert refined.scgf[0] == pytest.approx(names["exact"], abs=4 * refined.scgf_err[0])
+        angles = (2 * np.arange(12) + 1) * np.pi / 12
+        exact = np.sqrt(1 + 0.75**2 - 1.5 * np.cos(angles)).sum() - 12
+        for result in (names["summed"], names["sampled"]):
+            assert result.scgf[0] == pytest.approx(exact, abs=3 * result.scgf_err[0] + 1e-12)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -16,7 +16,6 @@ from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.errors import ConvergenceWarning, InputError
 from ldstop_tf.processes.walls import g_jumps
-from ldstop_tf.training import plan
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 pytestmark = pytest.mark.filterwarnings("error::ldstop_tf.errors.LDSTOPWarning")
@@ -123,10 +122,11 @@ def test_composite_laws_by_default(name):
 
 @some(quick={"normal and exponential"})
 def test_composite_laws_by_draws_alone(name, monkeypatch):
-    monkeypatch.setattr(plan, "DrawnMean", functools.partial(plan.DrawnMean, sums=False))
     monkeypatch.setattr("ldstop_tf.processes.quadrature.Quadrature.at", None)
     law, mgf = LAWS[name]
-    result, (scgf, a) = ld.LDSTOPTrainer(ld.IID(law), seed=0).fit(K, verbose=0), truth(mgf)
+    trainer = ld.LDSTOPTrainer(ld.IID(law), seed=0)
+    trainer.compile(sampled=True)
+    result, (scgf, a) = trainer.fit(K, verbose=0), truth(mgf)
     assert set(result.status) == {"ok"}
     assert np.all(np.abs(result.scgf - scgf) < 4 * result.scgf_err)
     assert np.all(np.abs(result.a - a) < 4 * result.a_err)
@@ -347,7 +347,7 @@ def test_no_state_is_put_behind_a_wall(process, low, high):
 @pytest.mark.parametrize(
     ("process", "f", "k", "scgf"),
     [
-        (ld.Diffusion(walled, 1.0, 0.0, dt=1e-3), square, 0.01, 7.69334e-4),
+        (ld.Diffusion(walled, 1.0, 0.0, dt=1e-3), square, 0.01, 7.6929075e-4),
         (spring(noise=1e-6), lambda x: tf.exp(-square(x / 1e-6)), 0.5, 0.3615643),
     ],
 )

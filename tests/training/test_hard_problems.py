@@ -92,7 +92,7 @@ PROBLEMS = {
             ld.Diffusion(lambda x: -5 * x / (1 - x**2), 1.0, 0.0),
             ld.Observable(lambda x: x**2),
         ),
-        {0.01: 7.69334e-4},
+        {0.01: 7.6929075e-4},  # Rayleigh–Ritz on polynomials, with the weight (1 − x²)⁵
     ),
     "small units": (lambda: spring(lambda x: tf.exp(-((x / 1e-6) ** 2)), 1e-6), {0.5: 0.3615643}),
     "power-law tail": (
