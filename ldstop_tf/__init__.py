@@ -10,6 +10,7 @@ from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.diffusion import Diffusion
 from ldstop_tf.processes.iid import IID
 from ldstop_tf.processes.kernel_chain import KernelChain
+from ldstop_tf.processes.lattice import LatticeProcess
 from ldstop_tf.processes.listed import JumpProcess, MarkovChain
 from ldstop_tf.processes.local import LocalChain, LocalJumpProcess, SpinFlips
 from ldstop_tf.processes.observable import Observable
@@ -25,6 +26,7 @@ __all__ = [
     "JumpProcess",
     "KernelChain",
     "LDSTOPTrainer",
+    "LatticeProcess",
     "LocalChain",
     "LocalJumpProcess",
     "MarkovChain",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SUMMED = ("grid", "listed", "region", "quadrature")  # words in a method that does not sample
+_SUMMED = ("grid", "listed", "region", "quadrature", "matrix product")  # words in a method
 _HEADINGS = (
     "Family",
     "Points",

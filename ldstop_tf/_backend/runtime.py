@@ -82,7 +82,7 @@ class Kernel:
     def __init__(self, runtime: Runtime, build: Build, size: int) -> None:
         self.runtime, self._build, self._size = runtime, build, size
         self._function: Callable[..., _Results] | None = None
-        self._proven = False
+        self._proven, self._shapes = False, list[tuple[int, ...]]()
         self.traces = 0
 
     def __call__(
@@ -92,6 +92,8 @@ class Kernel:
         count, width = len(tf.nest.flatten(rows)[0]), self._size * self.runtime.replicas
         random = np.random.default_rng(seed)
         constants = [tf.constant(np.asarray(value)) for value in shared]
+        if (shapes := [np.shape(value) for value in shared]) != self._shapes:
+            self._shapes, self._function = shapes, None  # a solved control's size changes with k
         seeds = random.integers(
             2**31 - 1, size=(-(-count // width), self.runtime.replicas, 2), dtype=np.int32
         )

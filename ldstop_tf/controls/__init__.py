@@ -16,6 +16,7 @@ from ldstop_tf.controls.lattices import (
     PairPotential,
     PatternPotential,
 )
+from ldstop_tf.controls.matrix_product import MatrixProductPotential
 from ldstop_tf.controls.particles import ParticlePotential
 from ldstop_tf.controls.potentials import (
     CountPotential,
@@ -40,6 +41,7 @@ __all__ = [
     "GridPotential",
     "LatticePotential",
     "LinearDrift",
+    "MatrixProductPotential",
     "NeuralDrift",
     "NeuralPotential",
     "PairPotential",

@@ -13,7 +13,7 @@ import tensorflow as tf
 from ldstop_tf._backend import calculus
 from ldstop_tf.core.dynamics import ControlTraits
 from ldstop_tf.core.policies import GAPS
-from ldstop_tf.core.space import Kind, Space
+from ldstop_tf.core.space import Changes, Kind, Space
 from ldstop_tf.errors import FunctionError, InputError, NewerFormatError
 from ldstop_tf.inputs import functions
 
@@ -78,6 +78,7 @@ class Control(keras.Model):
     tolerated_gap: float = GAPS.default_control
     # Numbers held while one state is evaluated, beyond the weights; it sizes chunks.
     footprint: int = 64
+    footprint_of_differences: int = 0  # the same for all the moves of a lattice, if it is large
     # Whether it can match any values on the sampled states, and still be wrong beside them.
     interpolates: bool = False
     space: Space
@@ -339,6 +340,11 @@ class Potential(Control):
         Move j flips the sites `flips[j]`: two flat indices, the second −1 if there is one only.
         """
         return None
+
+    def differences(self, changes: Changes) -> Callable[[tf.Tensor], tf.Tensor] | None:
+        """The same for the moves of any lattice."""
+        flips = changes.flips
+        return None if flips is None else self.flip_differences(flips)
 
     def _misfit(self, built: Space, space: Space) -> str:
         if type(self).flip_differences is not Potential.flip_differences:  # it knows the lattice

@@ -81,6 +81,10 @@ class Fault(enum.Enum):
         "The error is too large a part of λ to be trusted.",
         "Give more `seconds`, or call `trainer.refine(result)` with more `walkers`.",
     )
+    TRUNCATED = (
+        "The matrix product is cut too short for its error to be trusted.",
+        "Allow a larger `bond_dimension`, or more work with `rtol`.",
+    )
     RAN_AWAY = (
         "The walkers ran away: λ may be infinite here, or the fit has failed.",
         "Fit values of k nearer to 0, to see whether λ heads for an edge.",

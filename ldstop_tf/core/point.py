@@ -58,6 +58,7 @@ class Point:
     tangent: np.ndarray = field(default_factory=_nothing)  # d(trainable weights)/dk
     critic: np.ndarray = field(default_factory=_nothing)  # actor-critic's weights
     walkers: np.ndarray = field(default_factory=_nothing)
+    mean_state: np.ndarray = field(default_factory=_nothing, kw_only=True)  # where it was summed
     stride: int = 1  # steps between nearly independent samples
     history: dict[str, np.ndarray] = field(default_factory=dict)  # each log, by epoch
 

@@ -7,7 +7,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-Allowance = Callable[[float], float]  # from λ to the error in it that is aimed at
+
+class Allowance(NamedTuple):
+    """The error in λ that is aimed at, as a function of λ."""
+
+    error: Callable[[float], float]
+    asked: bool  # by the user, which allows far more effort
+
+    def __call__(self, scgf: float) -> float:
+        return self.error(scgf)
 
 
 class Outcome(enum.Enum):
@@ -15,6 +23,7 @@ class Outcome(enum.Enum):
 
     REFINING = "refining"  # a later stage will do better
     SETTLED = "settled"  # the errors hold the truth, and no later stage is needed or affordable
+    TRUNCATED = "truncated"  # the same, but they are large, and the weights may guide populations
     INFINITE = "infinite"  # λ(k) is infinite
     UNRESOLVED = "unresolved"  # the solver gives up, and its errors are not to be trusted
 
@@ -35,6 +44,7 @@ class Solution(NamedTuple):
     a_spread: float = nan  # standard deviation of the observable's local value
     weights: np.ndarray = np.zeros(0)  # for the solver's `SolvedPotential`
     states: np.ndarray = np.zeros(0)  # a few hundred, typical of the driven process
+    mean_state: np.ndarray = np.zeros(0)  # under the driven process, if it is known
 
 
 class Solver(Protocol):

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from math import prod
-from typing import Literal
+from typing import Literal, NamedTuple
+
+import numpy as np
 
 Kind = Literal["iid", "listed", "local", "continuous"]
 
@@ -44,3 +46,25 @@ class Space:
     def dtype(self) -> str:
         """The type in which states reach functions and controls."""
         return "int32" if self.kind == "listed" else self.precision
+
+
+class Changes(NamedTuple):
+    """A lattice's moves. Move m adds `shifts[m]` to the values at `sites[m]`, modulo `values`."""
+
+    sites: np.ndarray  # `[moves, most]` flat indices, padded with −1
+    shifts: np.ndarray  # the same shape, padded with 0
+    values: int
+
+    @property
+    def flips(self) -> np.ndarray | None:
+        """As `SpinFlips.flips`, if each move flips one site or two."""
+        spare = 2 - self.sites.shape[1]
+        if self.values != 2 or spare < 0:
+            return None
+        return np.pad(self.sites, [(0, 0), (0, spare)], constant_values=-1)
+
+    def everywhere(self, size: int) -> np.ndarray:
+        """`[moves, size]`: the shift of every site."""
+        dense = np.zeros((len(self.sites), size + 1), np.int8)
+        dense[np.arange(len(dense))[:, None], self.sites] = self.shifts
+        return dense[:, :-1]

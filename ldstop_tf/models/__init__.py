@@ -5,12 +5,15 @@ from ldstop_tf.models.constrained import East, FredricksonAndersen
 from ldstop_tf.models.exclusion import Exclusion
 from ldstop_tf.models.linear import LinearDiffusion
 from ldstop_tf.models.reactions import ReactionNetwork
+from ldstop_tf.models.spins import ContactProcess, GlauberIsing
 
 __all__ = [
     "ActiveBrownian",
+    "ContactProcess",
     "East",
     "Exclusion",
     "FredricksonAndersen",
+    "GlauberIsing",
     "LinearDiffusion",
     "ReactionNetwork",
 ]

@@ -1,15 +1,18 @@
 """Kinetically constrained models of glasses."""
 
+import itertools
+
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
+from ldstop_tf.processes.lattice import LatticeProcess, Numbers
 from ldstop_tf.processes.local import SpinFlips
 from ldstop_tf.processes.observable import Observable
 
 
-class _Constrained(SpinFlips):
+class _Constrained(LatticeProcess, SpinFlips):
     def __init__(self, sites: int, c: float, boundary: str = "periodic") -> None:
         self.sites = options.count("sites", sites, least=2)
         options.within_limit("The number of sites", self.sites, "Use a shorter lattice.", 2**20)
@@ -20,25 +23,23 @@ class _Constrained(SpinFlips):
                 "1 / (1 + exp(1 / T))."
             )
         self.boundary = options.one_of("boundary", boundary, ("periodic", "excited"))
+        self.periodic = boundary == "periodic"
         # On a ring the state without excitations is cut off from all the others.
         excited = max(1, round(self.c * self.sites))
-        super().__init__(x0=np.diff(np.arange(self.sites + 1) * excited // self.sites))
+        SpinFlips.__init__(self, x0=np.diff(np.arange(self.sites + 1) * excited // self.sites))
 
-    def _constraint(self, left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
-        raise NotImplementedError
-
-    def rates(self, x: tf.Tensor) -> tf.Tensor:
-        """`[batch, sites]`: the rate at which each site flips."""
-        if self.boundary == "periodic":
-            before, after = x[:, -1:], x[:, :1]
-        else:
-            before = after = tf.ones_like(x[:, :1])
-        left, right = tf.concat([before, x[:, :-1]], 1), tf.concat([x[:, 1:], after], 1)
-        return self._constraint(left, right) * (self.c + (1 - 2 * self.c) * x)
+    def _flips(self, before: int, after: int, fixed: int) -> Numbers:
+        """Rules that read so many neighbours on each side, beside `fixed` excited ones."""
+        rules = {}
+        for run in map("".join, itertools.product("01", repeat=before + 1 + after)):
+            site = int(run[before])
+            rate = (run.count("1") - site + fixed) * (1 - self.c if site else self.c)
+            rules[f"{run}>{run[:before]}{1 - site}{run[before + 1 :]}"] = rate
+        return rules
 
     def activity(self) -> Observable:
         """The number of flips in unit time. The inactive phase is at k < 0, which is s > 0."""
-        return Observable(g=1.0)
+        return super().activity()
 
     def density(self) -> Observable:
         """The fraction of sites that are excited."""
@@ -57,8 +58,8 @@ class East(_Constrained):
             for a fixed excitation to the left of the first site.
     """
 
-    def _constraint(self, left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
-        return left
+    def _declared(self) -> tuple[Numbers | None, ...]:
+        return None if self.periodic else self._flips(0, 0, 1), self._flips(1, 0, 0), None
 
 
 class FredricksonAndersen(_Constrained):
@@ -73,5 +74,8 @@ class FredricksonAndersen(_Constrained):
             for a fixed excitation beyond each end.
     """
 
-    def _constraint(self, left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
-        return left + right
+    def _declared(self) -> tuple[Numbers | None, ...]:
+        if self.periodic:
+            return None, self._flips(1, 1, 0), None
+        inner = self._flips(1, 1, 0) if self.sites > 2 else None
+        return self._flips(0, 1, 1), inner, self._flips(1, 0, 1)

@@ -1,17 +1,18 @@
 """Exclusion processes on a ring or between two reservoirs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.errors import InputError, ReducibleError
 from ldstop_tf.inputs import options
+from ldstop_tf.processes.lattice import LatticeProcess, Numbers
 from ldstop_tf.processes.local import SpinFlips
 from ldstop_tf.processes.observable import Observable
 
 
-class Exclusion(SpinFlips):
+class Exclusion(LatticeProcess, SpinFlips):
     """Particles that hop to empty neighbouring sites, in continuous time.
 
     The lattice is a ring, unless a rate for entering or leaving is given. A state holds 1 where
@@ -56,12 +57,7 @@ class Exclusion(SpinFlips):
         }
         self.periodic = all(rate is None for rate in ends.values())
         filled = np.arange(self.sites + 1) * self._starting_number(particles) // self.sites
-        super().__init__(x0=np.diff(filled))
-
-        # One move a bond serves both directions, since the state allows only one of them.
-        bonds = np.arange(self.sites if self.periodic else self.sites + 1)
-        self.flips = np.stack([bonds, (bonds - 1) % self.sites], axis=1)
-        self._forward, self._backward = np.full(len(bonds), right), np.full(len(bonds), left)
+        at_ends: tuple[Numbers | None, ...] = (None, None)
         if not self.periodic:
             alpha, beta, gamma, delta = (
                 options.positive(name, 0.0 if rate is None else rate, or_zero=True)
@@ -72,8 +68,10 @@ class Exclusion(SpinFlips):
                     "With these rates some sites can never fill, or never empty. Give particles "
                     "a way in and a way out, such as `enter_left`, `right` and `leave_right`."
                 )
-            self.flips[[0, -1]] = [[0, -1], [self.sites - 1, -1]]
-            self._forward[[0, -1]], self._backward[[0, -1]] = (alpha, beta), (gamma, delta)
+            at_ends = {"0>1": alpha, "1>0": gamma}, {"1>0": beta, "0>1": delta}
+        hops = {"10>01": right, "01>10": left}
+        super().__init__(hops, np.diff(filled), self.periodic, *at_ends)
+        self.flips = self.changes.flips  # move i crosses bond i
 
     def _starting_number(self, particles: int | None) -> int:
         if particles is None:
@@ -100,21 +98,21 @@ class Exclusion(SpinFlips):
         padded = tf.concat([1 - x[:, :1], x, 1 - x[:, -1:]], axis=1)
         return padded[:, :-1] - padded[:, 1:]
 
-    def rates(self, x: tf.Tensor) -> tf.Tensor:
-        """`[batch, bonds]`: the rate at which a particle crosses each bond."""
-        directions = self._directions(x)
-        return tf.maximum(directions * self._forward, -directions * self._backward)
-
     def _signed(self, weights: np.ndarray) -> Observable:
         return Observable(g=lambda x: self._directions(x) * weights)
 
-    def current(self, bonds: int | Sequence[int] | None = None) -> Observable:
+    def current(  # type: ignore[override]
+        self, bonds: int | Sequence[int] | Numbers | None = None
+    ) -> Observable:
         """Hops to the right less hops to the left, in unit time, summed over bonds.
 
         Args:
             bonds: The bond or bonds to count; by default all, those to the reservoirs too. One
-                bond of B gives the same SCGF at B times the k, but is harder to learn.
+                bond of B gives the same SCGF at B times the k, but is harder to learn. Or a
+                weight for each rule, as for any `LatticeProcess`.
         """
+        if isinstance(bonds, Mapping):
+            return super().current(bonds)
         count = len(self.flips)
         if bonds is None:
             return self._signed(np.ones(count))
@@ -125,29 +123,24 @@ class Exclusion(SpinFlips):
         weights[chosen] = 1.0
         return self._signed(weights)
 
-    def activity(self) -> Observable:
-        """The number of moves in unit time: hops either way, entries and exits."""
-        return Observable(g=1.0)
-
     def density(self) -> Observable:
         """The fraction of sites that are occupied. It fluctuates only with open ends."""
         return Observable(f=lambda x: tf.reduce_mean(x, axis=1))
 
     def entropy_production(self) -> Observable:
         """The log ratio of each move's rate to its reverse's, summed, in unit time."""
-        one_way = (self._forward > 0) != (self._backward > 0)
-        if one_way.any():
-            pair = (
-                "`right` and `left`"
-                if one_way[1]
-                else "`enter_left` and `leave_left`"
-                if one_way[0]
-                else "`enter_right` and `leave_right`"
-            )
-            raise InputError(
-                "The entropy production is infinite, because a move cannot be reversed. Make "
-                f"both {pair} positive, or use `current()`."
-            )
-        used = self._forward > 0
-        ratio = np.divide(self._forward, self._backward, out=np.ones(len(used)), where=used)
-        return self._signed(np.log(ratio))
+        pairs = {"`right` and `left`": (self.rules["10>01"], self.rules["01>10"])}
+        if self.left and self.right:
+            pairs["`enter_left` and `leave_left`"] = self.left["0>1"], self.left["1>0"]
+            pairs["`enter_right` and `leave_right`"] = self.right["1>0"], self.right["0>1"]
+        for pair, (forward, backward) in pairs.items():
+            if bool(forward) != bool(backward):
+                raise InputError(
+                    "The entropy production is infinite, because a move cannot be reversed. Make "
+                    f"both {pair} positive, or use `current()`."
+                )
+        inner, *ends = (np.log(one / other) if one else 0.0 for one, other in pairs.values())
+        weights = np.full(len(self.flips), inner)
+        if ends:
+            weights[[0, -1]] = ends
+        return self._signed(weights)

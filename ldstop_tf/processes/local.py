@@ -24,7 +24,7 @@ from ldstop_tf.core.dynamics import (
     Terms,
     Traits,
 )
-from ldstop_tf.core.space import Space
+from ldstop_tf.core.space import Changes, Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.processes import choices
@@ -40,7 +40,6 @@ _MOST_NEIGHBOUR_NUMBERS = 2**24
 class _Local(Process):
     continuous_time: ClassVar[bool]
     moves: Callable[..., Terms]
-    flips: np.ndarray | None = None
 
     def __init__(
         self, moves: Callable[..., Terms] | None = None, x0: ArrayLike | None = None
@@ -53,6 +52,11 @@ class _Local(Process):
         if moves is not None:
             self.moves = moves
         self.x0 = options.finite_array("x0", self._given("x0", x0))
+
+    @property
+    def changes(self) -> Changes | None:
+        """On a lattice, what each move does. The process then has `move_rates` too."""
+        return None
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         return RuleDynamics(Rule(self, self._require_ready("x0", observable), precision))
@@ -122,6 +126,17 @@ class SpinFlips(LocalJumpProcess):
         sites = np.arange(self.x0.size)
         self.flips = np.stack([sites, np.full_like(sites, -1)], axis=1)
 
+    @property
+    def changes(self) -> Changes:
+        """What each move does."""
+        sites = np.asarray(self.flips)
+        return Changes(sites, (sites >= 0).astype(int), 2)
+
+    @property
+    def windows(self) -> np.ndarray:
+        """The sites that each move is known to read."""
+        return self.changes.sites
+
     def move_rates(self, x: tf.Tensor) -> tf.Tensor:
         """The rates as `[batch, moves]`."""
         if callable(self.rates):
@@ -185,11 +200,12 @@ class RuleDynamics(Dynamics):
 
     def steer(self, control: Steering, seed: int) -> Simulator:
         model, rule, size = attach(control, self, seed), self.rule, self.space.size
-        fast = rule.flips is not None and model.flip_differences(rule.flips) is not None
+        fast = rule.changes is not None and model.differences(rule.changes) is not None
         footprint = rule.count * (size + model.footprint)
         if fast:
             lists_neighbours = rule.g_on_pairs or not rule.timed
             footprint = 16 * (rule.count + size) + lists_neighbours * rule.count * size
+            footprint += model.footprint_of_differences
         at = functools.partial(_ControlledRule, self, model, fast)
         terms = functools.partial(_terms, rule, fast)
         return Simulator(
@@ -221,7 +237,7 @@ class _ControlledRule(Controlled):
         )
         self.k = tf.cast(k, self.rule.precision)
         if fast:
-            self.differences = control.flip_differences(self.rule.flips)
+            self.differences = control.differences(self.rule.changes)
 
     def tilt(self, x: tf.Tensor, terms: _Terms) -> tuple[tf.Tensor, ...]:
         """The controlled weights, their log ratio to the original ones, and the local SCGF."""

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend.rows import pick
+from ldstop_tf.core.space import Changes
 from ldstop_tf.errors import FunctionError, InputError, ReducibleError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.inputs.messages import warn_of_repair
@@ -22,7 +23,8 @@ class Rule:
         self, process: Any, observable: Observable, precision: str, check: bool = True
     ) -> None:
         self.process, self.precision = process, precision
-        self.x0, self.flips, self.timed = process.x0, process.flips, process.continuous_time
+        self.x0, self.timed = process.x0, process.continuous_time
+        self.changes: Changes | None = process.changes
         self.shape = self.x0.shape
         self._f, self._g = observable.f, observable.g
         self._warned = False
@@ -37,13 +39,14 @@ class Rule:
 
     def _count_moves(self, check: bool) -> int:
         batch = functions.probe_batch(self.x0, self.precision)
-        if self.flips is not None:
+        if self.changes is not None:
+            count = len(self.changes.sites)
             if check and callable(self.process.rates):
                 found = functions.trace("`rates`", self.process.rates, batch)
-                if found not in ((), (len(batch), len(self.flips))):
-                    wanted = self.shape if len(self.flips) == self.x0.size else (len(self.flips),)
+                if found not in ((), (len(batch), count)):
+                    wanted = self.shape if count == self.x0.size else (count,)
                     functions.require_shape("`rates`", found, wanted, batch)
-            return len(self.flips)
+            return count
         if not check:
             return int(np.prod(tf.convert_to_tensor(self.process.moves(batch)[1]).shape[1:]))
         found = functions.trace("`moves`", self.process.moves, batch)
@@ -81,7 +84,7 @@ class Rule:
 
     def weights(self, x: tf.Tensor) -> tf.Tensor:
         """`[batch, moves]`, as the user gives them."""
-        if self.flips is not None:
+        if self.changes is not None:
             return self.process.move_rates(x)
         return functions.tidy(self.process.moves(x)[1], x, [self.count])
 
@@ -94,12 +97,16 @@ class Rule:
 
     def land(self, x: tf.Tensor, choice: tf.Tensor) -> tf.Tensor:
         """The state after the chosen move."""
-        if self.flips is None:
+        if self.changes is None:
             return pick(self.neighbours(x), choice)
-        sites = tf.gather(tf.constant(self.flips, tf.int32), choice)
+        sites, shifts, values = self.changes
         every = tf.range(self.x0.size)
-        flipped = tf.equal(every, sites[:, :1]) | tf.equal(every, sites[:, 1:])
-        return tf.where(tf.reshape(flipped, [-1, *self.shape]), 1 - x, x)
+        for column, by in zip(sites.T.astype(np.int32), shifts.T, strict=True):
+            hit = tf.equal(every, tf.gather(column, choice)[:, None])
+            moved = tf.reshape(x, [-1, self.x0.size]) + tf.gather(tf.constant(by, x.dtype), choice)[:, None]
+            moved = tf.where(moved < values, moved, moved - values)
+            x = tf.where(tf.reshape(hit, [-1, *self.shape]), tf.reshape(moved, [-1, *self.shape]), x)
+        return x
 
     def on_each(self, function: Callable[..., tf.Tensor], *states: tf.Tensor) -> tf.Tensor:
         """`[batch, moves]` from a function of batches, given `[batch, moves, *state]`."""
@@ -134,7 +141,7 @@ class Rule:
     def require_by_row(self, states: np.ndarray) -> None:
         """Raise if one of the user's functions mixes these reachable states with one another."""
         x = tf.constant(states, self.precision)
-        if self.flips is None:
+        if self.changes is None:
             functions.require_by_row("`moves`", lambda x: (self.weights(x), self.neighbours(x)), x)
         else:
             functions.require_by_row("`rates`", self.weights, x)

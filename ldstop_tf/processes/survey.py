@@ -35,8 +35,8 @@ class Survey(Search):
         self.states = self._explore()
         values = np.unique(self.states)
         self.levels = tuple(values.tolist()) if len(values) == 2 else ()
-        if rule.flips is not None:
-            self.levels = (0.0, 1.0)
+        if rule.changes is not None:
+            self.levels = (0.0, 1.0) if rule.changes.values == 2 else ()
         self.sample = self.states[-3:, :8].reshape(-1, *rule.shape)
         self._tables = rule.tabulate(
             np.concatenate([rule.x0[None], self.states[3, :8], self.sample])
@@ -78,7 +78,7 @@ class Survey(Search):
         return np.array(visited, float)
 
     def _require_movement(self, states: np.ndarray) -> None:
-        if self.rule.flips is not None:
+        if self.rule.changes is not None:
             return
         following = self.rule.neighbours(tf.constant(states)).numpy()
         stuck = (following == states[:, None]).reshape(len(states), -1).all(axis=1)
@@ -92,7 +92,7 @@ class Survey(Search):
     def bounded(self) -> bool:
         """Whether the walks stopped finding new extremes."""
         extent = np.abs(self.states - self.rule.x0).reshape(len(_LEGS), -1).max(axis=1)
-        return bool(self.levels) or extent[-1] <= extent[:-2].max()
+        return bool(self.levels or self.rule.changes) or extent[-1] <= extent[:-2].max()
 
     @property
     def observable_varies(self) -> bool:
@@ -115,7 +115,7 @@ class Survey(Search):
         return Fingerprint(
             process,
             digest(f, g),
-            detail(rule.weights, rule.neighbours) if rule.flips is None else detail(rule.weights),
+            detail(rule.weights, rule.neighbours) if rule.changes is None else detail(rule.weights),
             detail(rule.f, of_moves) if rule.has_g else detail(rule.f),
         )
 
@@ -174,7 +174,7 @@ class Survey(Search):
 
     def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         """Each repeats one move while it can, which goes far and reaches only possible states."""
-        if self.levels or self.rule.x0.size > _MOST_COUNTS_WITH_TAILS:
+        if self.levels or self.rule.changes or self.rule.x0.size > _MOST_COUNTS_WITH_TAILS:
             return None
         count, reach = len(states) // 4, np.clip(6 * states.std(axis=0).max(), 4, _LONGEST_TAIL)
         moves = random.integers(self.rule.count, size=count, dtype=np.int32)

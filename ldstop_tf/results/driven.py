@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import tensorflow as tf
@@ -25,7 +25,11 @@ from ldstop_tf.inputs import options, values
 from ldstop_tf.results.occupation import Occupation
 from ldstop_tf.results.program import Program, save_module
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 EXPORT_VERSION = 1
+_MOVES_A_SITE = 24  # in a path that is to show the process
 _GRAPH = "saved_model.pb"
 _VIEWS = {
     "drift": "a Diffusion",
@@ -160,6 +164,59 @@ class Driven:
             lambda x, seed: self._call("simulate", x, tf.constant(1), seed)["states"][:, 1],
             lambda x, y: self._call("log_prob", x, y, scgf),
         )
+
+    def profile(self, seed: int = 0) -> np.ndarray:
+        """The mean of each site of a lattice, or of each count of a rule, in the state's shape.
+
+        It is summed where λ was. Otherwise it is the time average over a few hundred paths.
+        """
+        self._require_rule("profile")
+        if self._point.mean_state.size:
+            return self._point.mean_state.copy()
+        size, total, time = int(np.prod(self._shape)), np.zeros(self._shape), 0.0
+        x, steps = self._point.walkers[:256], max(2 * self._point.stride, size, 64)
+        leg = max(1, min(steps, 2**23 // x.size))
+        for done in range(0, 5 * steps, leg):
+            paths = self.simulate(len(x), leg, options.count("seed", seed, 0) * 2**32 + done, x)
+            x, waits = paths.states[:, -1], np.diff(paths.times)
+            if done >= steps:  # walkers may have been kept at their jumps, not at equal times
+                total += np.tensordot(waits, paths.states[:, :-1], 2)
+                time += waits.sum()
+        return total / time
+
+    def plot(
+        self, horizon: int | None = None, *, seed: int = 0, path: PathLike | None = None
+    ) -> "Figure":
+        """Draw one path of a lattice in space and time, beside its `profile`.
+
+        Of a lattice with more axes it shows the middle line, and a snapshot of the middle plane.
+
+        Args:
+            horizon: The number of moves; by default 24 a site.
+            seed: One seed gives one picture.
+            path: A file to save to, as in `Result.plot`.
+        """
+        from ldstop_tf.plotting import figures, lattices
+
+        self._require_rule("plot")
+        size = int(np.prod(self._shape))
+        left = _MOVES_A_SITE * size if horizon is None else options.count("horizon", horizon)
+        x, lines, waits = None, [], []
+        while left:  # in legs, since only one line of each state is kept
+            leg = min(left, max(1, 2**23 // size))
+            paths = self.simulate(1, leg, options.count("seed", seed, 0) * 2**32 + left, x)
+            x, left = paths.states[:, -1], left - leg
+            lines.append(lattices.middle(paths.states[0, :-1], 1))
+            waits.append(np.diff(paths.times[0]))
+        title = f"k = {self.k:g}, a = {self.a:.4g}"
+        with figures.drawing(lattices.SIZE, path) as figure:
+            parts = np.concatenate(lines), np.concatenate(waits), paths.states[0, -1]
+            lattices.draw(figure, *parts, self.profile(seed), title)
+        return figure
+
+    def _require_rule(self, name: str) -> None:
+        if not hasattr(self._program.module, "moves"):
+            raise InputError(f"`{name}` is for a lattice or a local rule. Use `simulate`.")
 
     def _matrix(self, name: str) -> sparse.csr_array:
         entries, columns, starts = (

@@ -169,6 +169,7 @@ class DrawnMean(SampledMean):
         missed = point.scgf > sums.values[0] + 6 * point.scgf_err + 1e-3
         if not (sums.resolved and sums.contained) or (missed and point.status == OK):
             return point
+        point = point.replace(method="quadrature over the support")
         return _with(point, *map(Estimate, sums.values.tolist(), sums.errors.tolist()))
 
     def _tilt(self, k: float) -> adaptive.Tilt | None:
@@ -199,7 +200,7 @@ class DrawnMean(SampledMean):
         found = _with(point, tilt.scgf, tilt.a, tilt.rate, tilt.curvature)
         # The driven process of a vector law has only the control to draw from.
         serves = not self.dynamics.space.shape or (point.status == OK and _agree(point, tilt))
-        return found if serves else point
+        return found.replace(method="adaptive importance sampling") if serves else point
 
     def audited(self, point: Point) -> Point:
         if not self.sums or self.dynamics.quadrature is None:

@@ -17,7 +17,7 @@ from ldstop_tf.sampling.walkers import Walkers
 ANSWERED = (
     *(Fault.POOR_CONTROL, Fault.UNSETTLED, Fault.OPEN_BRACKET, Fault.STILL_FALLING),
     *(Fault.BIAS_ABOVE_TOLERANCE, Fault.ERROR_ABOVE_TOLERANCE, Fault.IMPRECISE),
-    *(Fault.SMALL_POPULATIONS, Fault.POPULATIONS_BLEW_UP, Fault.OUT_OF_TIME),
+    *(Fault.SMALL_POPULATIONS, Fault.POPULATIONS_BLEW_UP, Fault.OUT_OF_TIME, Fault.TRUNCATED),
 )
 
 

@@ -45,6 +45,11 @@ def with_whole_errors(point: Point, step_error: float, precision: str) -> Point:
     )
 
 
+def as_guide(summed: Point) -> Point:
+    """A solver's point as a start for walkers, which need about a move a site to forget."""
+    return summed.replace(stride=summed.walkers[0].size, reach=np.inf, mean_state=np.zeros(0))
+
+
 def tolerance(settings: Settings, point: Point, share: float) -> float:
     return settings.tolerance(point.scgf, share * max(abs(point.scgf), 0.1 * point.scale))
 

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend.runtime import Runtime
-from ldstop_tf.controls import Control
+from ldstop_tf.controls import Control, MatrixProductPotential
 from ldstop_tf.controls.solved import SolvedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.core.settings import Settings
@@ -50,6 +50,7 @@ class Parts:
         seed: int,
     ) -> None:
         self._precision, self._strategy, self._seed = precision, strategy, seed
+        self.forced = control if isinstance(control, MatrixProductPotential) else None
         # Only a solver can fill such a control, so to give one is to ask for the default.
         control = None if isinstance(control, SolvedPotential) else control
         self._process, self._given_control = process, control
@@ -64,6 +65,8 @@ class Parts:
         self._adopt(process.make_dynamics(observable, precision))
         if control is not None:  # so that a control that does not fit is refused at once
             self.route()
+        elif self.forced is not None:
+            self.solver()
 
     @property
     def control_is_given(self) -> bool:
@@ -84,11 +87,11 @@ class Parts:
     def route(self, name: str = "") -> Route:
         if name not in self._routes:
             with self._scope():
-                control = (
-                    plan.other_control(name, self._process, self._dynamics)
-                    if name
-                    else self._given_control
-                )
+                control = self.forced if name == plan.MATRIX_PRODUCT else None
+                if not name:
+                    control = self._given_control
+                elif control is None:
+                    control = plan.other_control(name, self._process, self._dynamics)
                 if control is None:
                     control = self.default_control(self.optimizer is None)
                 simulator = self._dynamics.steer(control, self._seed)
@@ -101,6 +104,8 @@ class Parts:
         if name not in self._runtimes:
             faster = self._dynamics.traits.compiles_faster
             jit = faster if self._jit_compile == "auto" else self._jit_compile
+            # XLA needs static shapes, and a matrix product's follow from its weights.
+            jit = jit and name != plan.MATRIX_PRODUCT
             self._runtimes[name] = Runtime(self._strategy, bool(jit))
         return self._runtimes[name]
 
@@ -114,7 +119,12 @@ class Parts:
 
     def solver(self) -> tuple[Solver, str] | None:
         if not (self._solvers or self.sampled):
-            self._solvers.append(plan.solver_for(self._process, self.route().simulator))
+            simulator = self.route().simulator
+            self._solvers.append(
+                plan.solver_for(self._process, simulator)
+                if self.forced is None
+                else plan.forced_solver(simulator, self.forced)
+            )
         return None if self.sampled else self._solvers[0]
 
     @property

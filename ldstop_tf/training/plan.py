@@ -1,29 +1,36 @@
 """The one place that chooses the default control, and the way to take the mean."""
 
+import contextlib
+import math
 from typing import NamedTuple
 
 from ldstop_tf import controls
 from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf.controls.grids import GridPotential
+from ldstop_tf.controls.matrix_product import MatrixProductPotential
 from ldstop_tf.controls.regions import RegionPotential
 from ldstop_tf.controls.widened import RidgePotential, WidenedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.core.solving import Solver
+from ldstop_tf.errors import InputError
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.diffusion import DiffusionDynamics
 from ldstop_tf.processes.iid import IIDDynamics
 from ldstop_tf.processes.listed import ListedDynamics
 from ldstop_tf.processes.local import RuleDynamics
+from ldstop_tf.processes.rule import Rule
 from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.grid import grid_solver
 from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.sampling.listed import BracketedMean, TableMean
-from ldstop_tf.sampling.region import region_solver
+from ldstop_tf.sampling.matrix_product import MatrixProductSolver, UnsuitableError, read_chain
+from ldstop_tf.sampling.region import most_listed, region_solver
 from ldstop_tf.sampling.sampled import SampledMean
 
 _FOURIER_MODES = {1: 32, 2: 7}  # by the dimension of the torus
 _MOST_QUADRATIC_COORDINATES = 24  # beside a network
 GRID, REGION, WIDENED = "GridPotential", "RegionPotential", "WidenedPotential"  # stored in points
+MATRIX_PRODUCT = "MatrixProductPotential"
 
 
 class Choices(NamedTuple):
@@ -64,7 +71,7 @@ def default_control(process: Process, dynamics: Dynamics, for_newton: bool) -> c
 def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.Control:
     """A control that the default fit turns to, by the name that its points carry."""
     if name != WIDENED:
-        return {GRID: GridPotential, REGION: RegionPotential}[name]()
+        return {GRID: GridPotential, REGION: RegionPotential, MATRIX_PRODUCT: MatrixProductPotential}[name]()
     extra = controls.ConvPotential() if dynamics.space.levels else RidgePotential()
     return WidenedPotential(default_control(process, dynamics, for_newton=True), extra)
 
@@ -87,8 +94,32 @@ def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | N
         case DiffusionDynamics(fields=fields):
             solver, name = grid_solver(fields), GRID
         case RuleDynamics(rule=rule):
-            solver, name = region_solver(rule), REGION
+            solver, name = _solver_for_rule(rule)
     return None if solver is None else (solver, name)
+
+
+def _solver_for_rule(rule: Rule) -> tuple[Solver | None, str]:
+    log_most = math.log(max(most_listed(rule), 1))
+    if rule.changes is not None and rule.x0.size * math.log(rule.changes.values) > log_most:
+        with contextlib.suppress(UnsuitableError):
+            if (chain := read_chain(rule)).sector.log_count > log_most:
+                return MatrixProductSolver(chain), MATRIX_PRODUCT
+    return region_solver(rule), REGION
+
+
+def forced_solver(simulator: Simulator, control: MatrixProductPotential) -> tuple[Solver, str]:
+    """The solver for a control that the user gave."""
+    try:
+        if not isinstance(simulator.dynamics, RuleDynamics):
+            raise UnsuitableError("it is no lattice")
+        if simulator.space.precision != "float64":
+            raise UnsuitableError("it is simulated in float32")
+        chain = read_chain(simulator.dynamics.rule)
+    except UnsuitableError as error:
+        raise InputError(
+            f"MatrixProductPotential does not suit this problem: {error}. Leave `control` out."
+        ) from None
+    return MatrixProductSolver(chain, control.bond_dimension), MATRIX_PRODUCT
 
 
 def mean_for(simulator: Simulator, runtime: Runtime, seed: int, choices: Choices) -> SampledMean:

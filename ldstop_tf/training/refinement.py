@@ -66,6 +66,10 @@ class Refinement:
     def _refined(self, point: Point) -> Point:
         if not point.is_usable or point.control in (plan.GRID, plan.REGION):
             return point
+        if point.mean_state.size and point.status == OK:  # a matrix product that has settled
+            return point
+        if point.mean_state.size:  # or one that has not, and that no walker has run under
+            point = finishing.as_guide(point).replace(local_variance=0.0, gap=point.scgf_err)
         walkers = self._walkers(point.control)
         if self._needs_no_population(point, walkers):
             bounded = point.replace(bound=point.scgf, bound_err=point.scgf_err)

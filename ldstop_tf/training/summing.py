@@ -8,7 +8,7 @@ from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import TOLERANCES
 from ldstop_tf.core.settings import Settings
-from ldstop_tf.core.solving import Outcome, Solution, Solver
+from ldstop_tf.core.solving import Allowance, Outcome, Solution, Solver
 from ldstop_tf.training import verdict
 from ldstop_tf.training.hooks import Hooks, Host
 
@@ -39,7 +39,8 @@ class Summing:
         self.trainer.stop_training, stopped = False, None
         if reported:
             self.hooks.epochs_begin()
-        for epoch, stage in enumerate(self.solver.stages(k, anchor.weights, self._allowance)):
+        allowance = Allowance(self._allowance, self.settings.has_tolerance)
+        for epoch, stage in enumerate(self.solver.stages(k, anchor.weights, allowance)):
             if stage.weights.size:
                 self.hooks.epoch_begin(epoch, k, reported)
                 self.control.set_flat(stage.weights)
@@ -60,7 +61,7 @@ class Summing:
         point = self._point(k, stage).replace(history={n: np.array(v) for n, v in history.items()})
         if self.settings.has_tolerance and k != 0:
             point = point.doubted(verdict.beyond_tolerance(point, self._allowance(point.scgf), 0.0))
-        return point.doubted(stopped)
+        return point.doubted(Fault.TRUNCATED if stage.outcome is Outcome.TRUNCATED else stopped)
 
     def _point(self, k: float, stage: Solution) -> Point:
         names = [name + end for name in _ESTIMATES for end in ("", "_err")]
@@ -73,4 +74,5 @@ class Summing:
             a_spread=stage.a_spread,
             weights=stage.weights,
             walkers=stage.states,
+            mean_state=stage.mean_state,
         ).replace(**{name: float(getattr(stage, name)) for name in names})

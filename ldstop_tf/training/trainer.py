@@ -175,6 +175,11 @@ class LDSTOPTrainer:
             kind, least_gap = ConcurrentSweep, max(least_gap, GAPS.concurrent)
         elif self._leaves_all_to_us and not settings.follows_paper:
             kind = WholeSweep
+        if parts.forced is not None and (kind is not WholeSweep or parts.sampled):
+            raise InputError(
+                "MatrixProductPotential is solved for, not trained. Leave out `sampled`, the "
+                "gradient, the paper's settings and any `train_step`; or choose another control."
+            )
         job = parts.job(settings, self.seed, whole=kind is WholeSweep)
         job.mean.clock = clock
         method, self._settings = self._gradient.bind(job), self._describe(schedule, settings)

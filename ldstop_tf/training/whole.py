@@ -68,8 +68,21 @@ class WholeSweep(SequentialSweep):
         if point is None:
             findings.unsolved.append(k)
         else:
-            self._report(point)
+            self._report(self._guided(point) if Fault.TRUNCATED in point.faults else point)
         return point is not None
+
+    def _guided(self, summed: Point) -> Point:
+        """Populations under a control that was cut too short, if they do better than it."""
+        if self.clock.is_out or not summed.k:
+            return summed
+        job = self._job(summed.control)
+        Newton().bind(job)
+        start = finishing.as_guide(summed).cleared([Fault.TRUNCATED])
+        point = finishing.finish(job, self._job(summed.control).mean, start)
+        if point.gap > GAPS.listed * max(abs(point.scgf), abs(point.rate)):
+            point = point.doubted(Fault.TRUNCATED)  # so poor a guide hides weight in rare states
+        agrees = abs(point.scgf - summed.scgf) < 3 * np.hypot(point.scgf_err, summed.scgf_err)
+        return point if agrees and point.scgf_err < summed.scgf_err else summed
 
     def _train(self, progress: Progress, resumed: bool) -> None:
         self._mark_basins(self.job)

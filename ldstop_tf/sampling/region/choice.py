@@ -22,7 +22,7 @@ def region_solver(rule: Rule) -> Solver | None:
 
 def _choose(reader: Reader) -> Solver | None:
     rule, home = reader.rule, reader.x0
-    if rule.flips is None and reader.size <= POLICY.most_coordinates:
+    if rule.changes is None and reader.size <= POLICY.most_coordinates:
         listing, complete = spread(reader, home, min(POLICY.few_states, reader.capacity))
         if complete:
             whole = ListSolver(reader, listing)

@@ -58,6 +58,12 @@ class Listing(NamedTuple):
         return csgraph.connected_components(self.graph(), connection="strong")[1]
 
 
+def most_listed(rule: Rule) -> int:
+    """How many of its states there is room for."""
+    by_moves, by_numbers = POLICY.most_moves, POLICY.most_numbers // rule.x0.size
+    return min(POLICY.most_states, min(by_moves, by_numbers) // rule.count)
+
+
 class Reader:
     """A rule as NumPy functions of flat states."""
 
@@ -65,11 +71,7 @@ class Reader:
         self.rule, self.size = rule, rule.x0.size
         self.x0 = rule.x0.astype(float).reshape(1, -1)
         self.chunk = max(_CHUNK // (rule.count * self.size), 1)
-        self.capacity = min(
-            POLICY.most_states,
-            POLICY.most_moves // rule.count,
-            POLICY.most_numbers // (rule.count * self.size),
-        )
+        self.capacity = most_listed(rule)
         try:
             spec = tf.TensorSpec([None, *rule.shape], tf.float64)
             self._call = traced(self._tensors).get_concrete_function(spec)

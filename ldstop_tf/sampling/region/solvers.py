@@ -208,4 +208,5 @@ def _solution(
         a_spread=pair.a_spread,
         weights=index.weights(potential, np.asarray(listing.leaving.any(axis=1))),
         states=listing.states[typical].reshape(-1, *reader.rule.shape),
+        mean_state=(law @ listing.states / law.sum()).reshape(reader.rule.shape),
     )

@@ -1,0 +1,119 @@
+"""A one-dimensional lattice process as operators on a chain of positions."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ldstop_tf.controls.matrix_product import RUN
+from ldstop_tf.processes.rule import Rule
+from ldstop_tf.sampling.matrix_product import operators
+from ldstop_tf.sampling.matrix_product.gauge import Gauge
+from ldstop_tf.sampling.matrix_product.operators import Operator, String
+from ldstop_tf.sampling.matrix_product.policy import POLICY, UnsuitableError
+from ldstop_tf.sampling.matrix_product.sector import find_sector
+from ldstop_tf.sampling.matrix_product.terms import Tables, Term
+
+_MOST_SPAN = 24  # positions
+
+
+class Tilted(NamedTuple):
+    """The generator at one k and its derivative, after the change of basis by e^U, in `units`."""
+
+    generator: Operator
+    slope: Operator
+    units: np.ndarray  # of λ and of a
+    gauge: np.ndarray
+    symmetric: bool
+
+
+def read_chain(rule: Rule) -> "Chain":
+    """Raises `UnsuitableError` unless the rule is a chain of sites with short-ranged rates."""
+    if rule.changes is None or sum(length > 1 for length in rule.shape) != 1:
+        raise UnsuitableError("it is no LatticeProcess or SpinFlips in one dimension")
+    return Chain(Tables(rule, rule.changes))
+
+
+class Chain:
+    """A ring is folded (first site, last, second, …), which keeps its terms short.
+
+    Attributes:
+        order: The site at each position.
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self.tables, self.size, self.values = tables, tables.size, tables.values
+        straight = np.arange(self.size)
+        folded = np.stack([straight, straight[::-1]], axis=1).ravel()[: self.size]
+        self._ring = self._span(folded) < self._span(straight)
+        self.order = folded if self._ring else straight
+        if self._span(self.order) > _MOST_SPAN:
+            raise UnsuitableError("a move joins sites that are far apart")
+        self._position = np.argsort(self.order)
+        moves = [(self._placed(term), term.shifts, term.weight > 0) for term in tables.moves]
+        start = tables.rule.x0.astype(int).ravel()[self.order]
+        self.sector = find_sector(moves, start, self.values, self._shown)
+
+    def _span(self, order: np.ndarray) -> int:
+        position, terms = np.argsort(order), (*self.tables.moves, *self.tables.parts)
+        return max(np.ptp(position[list(term.sites)]) for term in terms if term.sites)
+
+    def _placed(self, term: Term) -> list[int]:
+        return self._position[list(term.sites)].tolist()
+
+    def by_site(self, by_position: np.ndarray) -> np.ndarray:
+        return by_position[..., self._position]
+
+    def _shown(self, state: np.ndarray) -> str:
+        return np.array2string(self.by_site(state), threshold=32, max_line_width=999)
+
+    def _sum(self, terms: Sequence[Term], tables: Sequence[np.ndarray]) -> dict[String, float]:
+        pairs = zip(terms, tables, strict=True)
+        return operators.strings((self._placed(term), term.shifts, table) for term, table in pairs)
+
+    def _gauges(self) -> Iterator[Gauge]:
+        widest = max(len(move.sites) for move in self.tables.moves)
+        for length in range(1, min(RUN, widest, self.size // 2) + 1):
+            if length == 1 or self.values ** (widest + 2 * length - 2) <= POLICY.most_patterns:
+                yield Gauge(self.tables.moves, self.size, self.values, length, self._ring)
+
+    @functools.cached_property
+    def _gauge(self) -> Gauge:
+        """The shortest that shows detailed balance, or else one of single sites."""
+        gauges = self._gauges()
+        first = next(gauges)
+        possible = self._sum(first.moves, [move.weight > 0 for move in first.moves])
+        changes = {tuple(f for f in string if f[1] != f[2]) for string in possible}
+        if changes != {tuple((at, y, x) for at, x, y in change) for change in changes}:
+            return first
+        for gauge in (first, *gauges):
+            if operators.is_symmetric(self._sum(gauge.moves, gauge.at(0.0)[1])):
+                return gauge
+        return first
+
+    def tilted(self, k: float) -> Tilted:
+        gauge, tilted = self._gauge.at(k)
+        moves, parts = self._gauge.moves, self.tables.parts
+        stays = [move._replace(shifts=(0,) * len(move.sites)) for move in self.tables.moves]
+        jumps, f = self._sum(moves, tilted), self._sum(parts, [part.weight for part in parts])
+        still = self._sum(stays, [-move.weight for move in stays])
+        for string, value in f.items():
+            still[string] = still.get(string, 0.0) + k * value
+        gains = [rates * move.gain for move, rates in zip(moves, tilted, strict=True)]
+        sums = jumps | still, self._sum(moves, gains) | f
+        # A constant, which may be far larger than the rest, adds no channel.
+        units = [max((abs(v) for s, v in each.items() if s), default=0.0) or 1.0 for each in sums]
+        if not np.isfinite(units).all():
+            raise UnsuitableError("the tilted rates overflow")
+        generator, slope = (
+            operators.matrix_product({s: v / unit for s, v in each.items()}, self.size, self.values)
+            for each, unit in zip(sums, units, strict=True)
+        )
+        return Tilted(generator, slope, np.array(units), gauge, operators.is_symmetric(jumps))
+
+    def local_spread(self, states: np.ndarray) -> float:
+        """The standard deviation of the untilted local observable, over states by site."""
+        parts = [term.at(term.weight, states) for term in self.tables.parts]
+        moves = [term.at(term.weight * term.gain, states) for term in self.tables.moves]
+        return float(np.sum(parts + moves, axis=0).std())
