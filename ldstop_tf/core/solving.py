@@ -13,6 +13,7 @@ class Allowance(NamedTuple):
 
     error: Callable[[float], float]
     asked: bool  # by the user, which allows far more effort
+    reported: bool = True  # or else k = 0 is only the start, and a costly λ'' may be left out
 
     def __call__(self, scgf: float) -> float:
         return self.error(scgf)

@@ -39,7 +39,7 @@ class Summing:
         self.trainer.stop_training, stopped = False, None
         if reported:
             self.hooks.epochs_begin()
-        allowance = Allowance(self._allowance, self.settings.has_tolerance)
+        allowance = Allowance(self._allowance, self.settings.has_tolerance, reported)
         for epoch, stage in enumerate(self.solver.stages(k, anchor.weights, allowance)):
             if stage.weights.size:
                 self.hooks.epoch_begin(epoch, k, reported)

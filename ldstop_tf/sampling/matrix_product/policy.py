@@ -27,7 +27,7 @@ class Policy:
     most_numbers: int = 2**25  # in the control
     krylov: tuple[int, int] = (16, 96)  # the usual and the most vectors at one site
     most_sweeps: int = 36  # at one truncation
-    reduction: float = 0.02  # of the residual at one site
+    reduction: float = 0.05  # of the residual at one site
     aim: float = 1e-2  # of the default allowance, while work is cheap
     aim_in_a: float = 3e-8  # relative
     cheap_work: float = 4.0  # beyond it the aim loosens, as the sixth power of the work

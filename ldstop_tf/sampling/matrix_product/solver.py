@@ -54,7 +54,7 @@ class MatrixProductSolver:
             errors = best.errors + doubt
             if is_last or np.all(errors <= wanted):
                 break
-            if work > 1.5 * shown + 0.5 and np.isfinite(errors).all():
+            if work > 2 * shown + POLICY.cheap_work / 2 and np.isfinite(errors).all():
                 shown = work
                 yield self._solution(k, Outcome.REFINING, best, errors)
         errors += sum(_tunnelling(best, rival) for rival in phases[1:])
@@ -65,7 +65,8 @@ class MatrixProductSolver:
         if not k and errors[1] > max(POLICY.large_error**0.5 * abs(best.values[1]), wanted[1]):
             is_rough = True
         solution = self._solution(k, Outcome.TRUNCATED if is_rough else Outcome.SETTLED, best, errors)
-        yield solution if k else solution._replace(**self._curvature(best))
+        needs_curvature = allowance.reported and not k
+        yield solution._replace(**self._curvature(best)) if needs_curvature else solution
 
     def _starts(self, k: float, tilted: Tilted, weights: np.ndarray) -> Iterator[tuple[State, float]]:
         """The last k's answer; V = 0; and states where the process may sit still or jam.

@@ -1,7 +1,5 @@
 """Matrix-product states, `[bond, value, bond]` at each position: making and reading them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import linalg
 
@@ -16,10 +14,12 @@ def mirrored(state: State) -> State:
     return [np.ascontiguousarray(tensor.T) for tensor in state[::-1]]
 
 
-def blocks(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def blocks(labels: np.ndarray) -> list[tuple[int, np.ndarray | slice]]:
     """Each label but −1, with its places."""
-    for label in np.unique(labels[labels >= 0]).tolist():
-        yield label, np.flatnonzero(labels == label)
+    distinct = sorted(set(labels.tolist()))
+    if len(distinct) == 1:
+        return [(distinct[0], slice(None))]
+    return [(label, np.flatnonzero(labels == label)) for label in distinct if label >= 0]
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +38,7 @@ def leading(
     weights = np.concatenate([part[3] for part in parts]) ** 2
     weights /= weights.sum()
     order = np.argsort(-weights, kind="stable")
-    count = int(np.clip(np.sum(weights > least_weight), 1, most))
+    count = min(max(np.count_nonzero(weights > least_weight), 1), most)
     vectors, own, done = np.zeros((len(matrix), len(weights))), np.empty(len(weights), int), 0
     for label, rows, left, values in parts:
         columns, done = slice(done, done + len(values)), done + len(values)

@@ -108,29 +108,28 @@ def _spare(
 
     The first guide says what is needed now. The second also sees terms that reach further.
     """
-    rests = [(guide - kept @ (kept.T @ guide)) * (rows >= 0)[:, None] for guide in guides]
-    sizes = [np.linalg.norm(rest) + 1e-13 for rest in rests]
-    rest = np.hstack([rests[0] / sizes[0], _FAR_SHARE * rests[1] / sizes[1]])
-    found = []
+    rest = np.hstack(guides) * (rows >= 0)[:, None]
+    rest -= kept @ (kept.T @ rest)
+    near, far = rest[:, : guides[0].shape[1]], rest[:, guides[0].shape[1] :]
+    near /= np.linalg.norm(near) + 1e-13
+    far *= _FAR_SHARE / (np.linalg.norm(far) + 1e-13)
+    weights, vectors, own = np.zeros(len(rows)), np.zeros((len(rows),) * 2), rows.copy()
+    done = 0
     for label, places in states.blocks(rows):
-        if (room := len(places) - np.count_nonzero(labels == label)) > 0:
-            part = rest[places]
-            weights, vectors = np.linalg.eigh(part @ part.T)
-            found += [
-                (weights[i], label, places, vectors[:, i])
-                for i in range(-1, -1 - room, -1)
-                if weights[i] > 1e-4 * _FAR_SHARE**2 / len(kept) ** 2
-            ]
-    found.sort(key=lambda each: -each[0])
-    del found[max(_LEAST_SPARE, int(_SPARE_SHARE * len(labels))) :]
-    spare = np.zeros((len(kept), len(found)))
-    for column, (_, _, places, vector) in enumerate(found):
-        spare[places, column] = vector
-    if found:  # rounding has left them far from orthogonal; Cholesky keeps the labels apart
-        spare -= kept @ (kept.T @ spare)
-        spare -= kept @ (kept.T @ spare)
-        try:
+        part = rest[places]
+        if (room := len(part) - np.count_nonzero(labels == label)) > 0:
+            sizes, directions = np.linalg.eigh(part @ part.T)
+            columns, done = slice(done, done + room), done + room
+            weights[columns], vectors[places, columns] = sizes[-room:], directions[:, -room:]
+            own[columns] = label
+    chosen = np.argsort(-weights, kind="stable")[: max(_LEAST_SPARE, int(_SPARE_SHARE * len(labels)))]
+    chosen = chosen[weights[chosen] > 1e-4 * (_FAR_SHARE / len(rows)) ** 2]
+    spare = vectors[:, chosen]
+    if np.abs(kept.T @ spare).max(initial=0.0) > 1e-14:
+        for _ in range(2):
+            spare -= kept @ (kept.T @ spare)
+        try:  # Cholesky keeps the labels apart
             spare = spare @ np.linalg.inv(np.linalg.cholesky(spare.T @ spare)).T
         except np.linalg.LinAlgError:
             return spare[:, :0], labels[:0]
-    return spare, np.array([each[1] for each in found], int)
+    return spare, own[chosen]
