@@ -108,7 +108,9 @@ def draw(seed):
             after = "".join(random.permutation(list(before))) if conserving else word(length)
             if before != after:
                 rate = unit * 10 ** random.uniform(-1, 0.5)
-                rise = sum(energy[int(y)] - energy[int(x)] for x, y in zip(before, after, strict=True))
+                rise = sum(
+                    energy[int(y)] - energy[int(x)] for x, y in zip(before, after, strict=True)
+                )
                 rules[f"{before}>{after}"] = rate * np.exp(-rise / 2)
                 if balanced:
                     rules[f"{after}>{before}"] = rate * np.exp(rise / 2)
@@ -160,4 +162,6 @@ if __name__ == "__main__":
         distances.append(distance)
     close = [max(each.scgf.relative_miss, each.a.relative_miss) < 1e-7 for each in everything]
     print(f"\n{summary(everything)}\n\nλ and a both within 1e-7: {np.mean(close):.1%}")
-    print(f"Paths from a, in errors: rms {np.sqrt(np.mean(np.square(distances))):.2f}, worst {max(distances):.1f}")
+    print(
+        f"Paths from a, in errors: rms {np.sqrt(np.mean(np.square(distances))):.2f}, worst {max(distances):.1f}"
+    )

@@ -1,9 +1,12 @@
 """The potential of a diffusion that was solved on a grid."""
 
+from collections.abc import Sequence
+from typing import Unpack
+
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf.controls.base import serializable
+from ldstop_tf.controls.base import ModelOptions, serializable
 from ldstop_tf.controls.solved import SolvedPotential
 
 # A cubic B-spline's four pieces, as coefficients of 1, t, t² and t³.
@@ -24,29 +27,57 @@ def pack(to_axes: np.ndarray, rows: np.ndarray, coefficients: np.ndarray) -> np.
     return np.concatenate([to_axes.ravel(), rows.ravel(), coefficients.ravel()])
 
 
+def join(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The weights of a sum: from each part's map from states to its coordinates, and its weights."""
+    own = []
+    for to_part, weights in parts:
+        size = len(to_part)
+        own.append(np.append(weights[: size**2].reshape(size, size) @ to_part, weights[size**2 :]))
+    return np.concatenate([len(own) + np.cumsum([0, *map(len, own[:-1])]), *own])
+
+
 @serializable
 class GridPotential(SolvedPotential):
     """A tensor cubic spline in a box. Outside, V keeps its slope, and its bend if concave.
 
     So far out the driven drift pulls inward at least as hard as if V went on as a quadratic.
+
+    Args:
+        parts: Where the variables separate, V is a sum of splines in so many coordinates each.
     """
 
     kinds = ("continuous",)
     footprint = 512
 
+    def __init__(self, parts: Sequence[int] = (), **kwargs: Unpack[ModelOptions]) -> None:
+        super().__init__(**kwargs)
+        self.parts = tuple(parts)
+
     def blank(self) -> np.ndarray:
-        size = self.space.size
-        rows = np.tile([1.0, 0.0, 1.0, 0.0, 1.0, 0.0, 0.0], (size, 1))
-        return pack(np.eye(size), rows, np.zeros(4**size))
+        def flat(size: int) -> np.ndarray:
+            rows = np.tile([1.0, 0.0, 1.0, 0.0, 1.0, 0.0, 0.0], (size, 1))
+            return pack(np.eye(size), rows, np.zeros(4**size))
+
+        whole = self.space.size
+        return (
+            join([(np.eye(n, whole), flat(n)) for n in self.parts]) if self.parts else flat(whole)
+        )
 
     def evaluate(self, flat: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-        size = self.space.size
-        header = size * (size + _ROW)
-        to_axes = tf.reshape(flat[: size**2], [size, size])
-        rows = tf.reshape(flat[size**2 : header], [size, _ROW])
-        z = tf.matmul(tf.reshape(x, [-1, size]), to_axes, transpose_b=True)
+        if not self.parts:
+            return self._spline(flat, x, self.space.periods or (0.0,) * self.space.size)
+        starts = tf.unstack(tf.cast(flat[: len(self.parts)], tf.int32), len(self.parts))
+        pairs = zip(starts, self.parts, strict=True)
+        return tf.add_n([self._spline(flat[start:], x, (0.0,) * size) for start, size in pairs])
+
+    def _spline(self, flat: tf.Tensor, x: tf.Tensor, periods: tuple[float, ...]) -> tf.Tensor:
+        size, whole = len(periods), self.space.size
+        header = size * (whole + _ROW)
+        to_axes = tf.reshape(flat[: size * whole], [size, whole])
+        rows = tf.reshape(flat[size * whole : header], [size, _ROW])
+        z = tf.matmul(tf.reshape(x, [-1, whole]), to_axes, transpose_b=True)
         index, factors, value = tf.zeros_like(z[:, :1], tf.int32), [], tf.zeros_like(z[:, 0])
-        for axis, period in enumerate(self.space.periods or (0.0,) * size):
+        for axis, period in enumerate(periods):
             count, low, high, centre, length, below, above = tf.unstack(rows[axis], _ROW)
             along = z[:, axis]
             if period:

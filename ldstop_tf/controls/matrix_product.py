@@ -87,7 +87,9 @@ class MatrixProductPotential(SolvedPotential):
         inside = (rows < before) & (columns < after)
         index = starts + (rows * values + tf.range(values)[:, None]) * after + columns
         entries = tf.gather(flat, tf.where(inside, index, 0)) + _LEAK
-        return _Parts(values, order, flat[2 + 2 * size : first], tf.where(inside, entries, 0 * entries))
+        return _Parts(
+            values, order, flat[2 + 2 * size : first], tf.where(inside, entries, 0 * entries)
+        )
 
     def _digits(self, parts: _Parts, x: tf.Tensor) -> tf.Tensor:
         digits = tf.cast(tf.reshape(x, [-1, self.space.size]), tf.int32)
@@ -140,7 +142,9 @@ class MatrixProductPotential(SolvedPotential):
         def differences(x: tf.Tensor) -> tf.Tensor:
             digits = self._digits(parts, x)
             runs = tf.gather(digits, run_sites, axis=1)
-            old, new = (_short_part(parts, firsts, r) for r in (runs, (runs + run_shifts) % parts.values))
+            old, new = (
+                _short_part(parts, firsts, r) for r in (runs, (runs + run_shifts) % parts.values)
+            )
             found = of_product(digits) + tf.reduce_sum((new - old) * distinct.astype(float), axis=2)
             return tf.cast(tf.reshape(found, [-1, len(sites)]), x.dtype)
 

@@ -22,7 +22,9 @@ class Rewrite(NamedTuple):
         return ">".join("".join(map(str, side)) for side in self)
 
 
-def read_rewrites(name: str, given: object, example: str = '{"10>01": 1.0}') -> dict[Rewrite, float]:
+def read_rewrites(
+    name: str, given: object, example: str = '{"10>01": 1.0}'
+) -> dict[Rewrite, float]:
     """Each rule with its number. Spaces do not matter, and the arrow may be `->` or `→`."""
     found: dict[Rewrite, float] = {}
     for text, value in _items(name, given, example):

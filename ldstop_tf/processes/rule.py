@@ -103,9 +103,14 @@ class Rule:
         every = tf.range(self.x0.size)
         for column, by in zip(sites.T.astype(np.int32), shifts.T, strict=True):
             hit = tf.equal(every, tf.gather(column, choice)[:, None])
-            moved = tf.reshape(x, [-1, self.x0.size]) + tf.gather(tf.constant(by, x.dtype), choice)[:, None]
+            moved = (
+                tf.reshape(x, [-1, self.x0.size])
+                + tf.gather(tf.constant(by, x.dtype), choice)[:, None]
+            )
             moved = tf.where(moved < values, moved, moved - values)
-            x = tf.where(tf.reshape(hit, [-1, *self.shape]), tf.reshape(moved, [-1, *self.shape]), x)
+            x = tf.where(
+                tf.reshape(hit, [-1, *self.shape]), tf.reshape(moved, [-1, *self.shape]), x
+            )
         return x
 
     def on_each(self, function: Callable[..., tf.Tensor], *states: tf.Tensor) -> tf.Tensor:

@@ -20,7 +20,7 @@ from ldstop_tf.processes.listed import ListedDynamics
 from ldstop_tf.processes.local import RuleDynamics
 from ldstop_tf.processes.rule import Rule
 from ldstop_tf.sampling.draws import DrawnMean
-from ldstop_tf.sampling.grid import grid_solver
+from ldstop_tf.sampling.grid import grid_solver, separated_solver
 from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.sampling.listed import BracketedMean, TableMean
 from ldstop_tf.sampling.matrix_product import MatrixProductSolver, UnsuitableError, read_chain
@@ -70,8 +70,10 @@ def default_control(process: Process, dynamics: Dynamics, for_newton: bool) -> c
 
 def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.Control:
     """A control that the default fit turns to, by the name that its points carry."""
+    if name.startswith(GRID):  # followed by the sizes of its parts, if it has any
+        return GridPotential(tuple(map(int, name.split()[1:])))
     if name != WIDENED:
-        return {GRID: GridPotential, REGION: RegionPotential, MATRIX_PRODUCT: MatrixProductPotential}[name]()
+        return RegionPotential() if name == REGION else MatrixProductPotential()
     extra = controls.ConvPotential() if dynamics.space.levels else RidgePotential()
     return WidenedPotential(default_control(process, dynamics, for_newton=True), extra)
 
@@ -93,6 +95,8 @@ def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | N
     match simulator.dynamics:
         case DiffusionDynamics(fields=fields):
             solver, name = grid_solver(fields), GRID
+            if solver is None and (separated := separated_solver(fields)):
+                solver, name = separated, " ".join(map(str, (GRID, *separated.sizes)))
         case RuleDynamics(rule=rule):
             solver, name = _solver_for_rule(rule)
     return None if solver is None else (solver, name)

@@ -64,7 +64,7 @@ class Refinement:
         return max(point.scgf_err, point.gap) <= 1e-9 * point.scale
 
     def _refined(self, point: Point) -> Point:
-        if not point.is_usable or point.control in (plan.GRID, plan.REGION):
+        if not point.is_usable or point.control.startswith((plan.GRID, plan.REGION)):
             return point
         if point.mean_state.size and point.status == OK:  # a matrix product that has settled
             return point

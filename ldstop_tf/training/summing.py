@@ -21,13 +21,14 @@ class Summing:
     def __init__(
         self,
         solver: Solver,
+        name: str,
         control: Steering,
         settings: Settings,
         trainer: Host,
         hooks: Hooks,
         clock: Clock,
     ) -> None:
-        self.solver, self.control, self.settings = solver, control, settings
+        self.solver, self.name, self.control, self.settings = solver, name, control, settings
         self.trainer, self.hooks, self.clock = trainer, hooks, clock
 
     def _allowance(self, scgf: float) -> float:
@@ -68,7 +69,7 @@ class Summing:
         return Point(
             k,
             method=stage.method,
-            control=type(self.control).__name__,
+            control=self.name,
             bound=stage.scgf,
             bound_err=stage.scgf_err,
             a_spread=stage.a_spread,

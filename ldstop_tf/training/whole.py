@@ -48,9 +48,9 @@ class WholeSweep(SequentialSweep):
         found = None if {0.0, k} & set(findings.unsolved) else self.parts.solver()
         if found is None:
             return False
-        solver, self.parts.latest = found
+        self.parts.latest = found[1]
         control = self.parts.route(self.parts.latest).control
-        summing = Summing(solver, control, self.settings, self.trainer, self.hooks, self.clock)
+        summing = Summing(*found, control, self.settings, self.trainer, self.hooks, self.clock)
         point = self._known_edge(k)
         if point is None:
             self._aim_at(k)

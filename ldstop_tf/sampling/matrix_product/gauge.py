@@ -67,7 +67,9 @@ class Gauge:
             if largest < 1e-9 or (largest > 0.5 and rates @ change**2 < 1e-6 * rates.sum()):
                 break
         tilted, ends = [], np.cumsum([np.count_nonzero(move.weight) for move in self.moves])
-        for move, factors in zip(self.moves, np.split(k * self._gains + rises @ u, ends), strict=False):
+        for move, factors in zip(
+            self.moves, np.split(k * self._gains + rises @ u, ends), strict=False
+        ):
             tilted.append(move.weight.copy())
             tilted[-1][move.weight > 0] *= np.exp(factors)
         tables = u.reshape(self.size, *[self.values] * self.length, *[1] * (RUN - self.length))

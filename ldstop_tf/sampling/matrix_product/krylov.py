@@ -37,7 +37,9 @@ def improve(
         rounding = 2e-15 * (abs(shift) + 1)
         if length <= rounding or count == most or count % _CHECK_EVERY == 0:
             value, vector = _top(small[:count, :count], symmetric)
-            if (residual := length * abs(vector[-1])) <= max(POLICY.reduction * small[1, 0], rounding):
+            if (residual := length * abs(vector[-1])) <= max(
+                POLICY.reduction * small[1, 0], rounding
+            ):
                 break
         basis[count] = new / length
     # Without symmetry a Ritz value can lie far from any eigenvalue.

@@ -51,7 +51,9 @@ def matrix_product(total: dict[String, float], size: int, values: int) -> Operat
     for string, value in total.items():
         beginning[string[0][0] if string else 0][string] = value
     identity, operator = np.eye(values), []
-    pending: dict[String, np.ndarray] = {}  # what is left of a string, and its share of each channel
+    pending: dict[
+        String, np.ndarray
+    ] = {}  # what is left of a string, and its share of each channel
     channels = 0
     for position in range(size):
         shares = {string: np.append(0.0, share) for string, share in pending.items()}

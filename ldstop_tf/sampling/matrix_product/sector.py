@@ -50,7 +50,11 @@ def find_sector(
     """`start` is by position, and `shown` words such a state for an error."""
     store = Diagrams(len(start), values)
     undone = [
-        (positions, [-shift % values for shift in shifts], np.roll(allowed, shifts, range(allowed.ndim)))
+        (
+            positions,
+            [-shift % values for shift in shifts],
+            np.roll(allowed, shifts, range(allowed.ndim)),
+        )
         for positions, shifts, allowed in moves
     ]
     with store.depth():

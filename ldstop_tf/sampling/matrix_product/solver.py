@@ -64,11 +64,15 @@ class MatrixProductSolver:
         is_rough = k and errors[0] > max(POLICY.large_error * size, wanted[0])
         if not k and errors[1] > max(POLICY.large_error**0.5 * abs(best.values[1]), wanted[1]):
             is_rough = True
-        solution = self._solution(k, Outcome.TRUNCATED if is_rough else Outcome.SETTLED, best, errors)
+        solution = self._solution(
+            k, Outcome.TRUNCATED if is_rough else Outcome.SETTLED, best, errors
+        )
         needs_curvature = allowance.reported and not k
         yield solution._replace(**self._curvature(best)) if needs_curvature else solution
 
-    def _starts(self, k: float, tilted: Tilted, weights: np.ndarray) -> Iterator[tuple[State, float]]:
+    def _starts(
+        self, k: float, tilted: Tilted, weights: np.ndarray
+    ) -> Iterator[tuple[State, float]]:
         """The last k's answer; V = 0; and states where the process may sit still or jam.
 
         Each comes with the least weight to keep at first.
@@ -147,10 +151,14 @@ class MatrixProductSolver:
         """λ, a, and the error of λ."""
         tilted, typical = self.chain.tilted(k), origin.values[1] * origin.tilted.units[1]
         bond = min(origin.cap, POLICY.known_bond)
-        start = states.right_canonical(origin.right, self.chain.sector, origin.least_weight, bond)[0]
+        start = states.right_canonical(origin.right, self.chain.sector, origin.least_weight, bond)[
+            0
+        ]
         phase = Phase(tilted, self.chain.sector, start, origin.least_weight, bond)
         wanted, most_work = 0.0, max(origin.work, POLICY.cheap_work) / 4
-        while phase.sweeps < 2 or (phase.margin > wanted and phase.work < most_work and not phase.is_spent):
+        while phase.sweeps < 2 or (
+            phase.margin > wanted and phase.work < most_work and not phase.is_spent
+        ):
             phase.advance(np.array([wanted, np.inf]))
             wanted = POLICY.curvature * abs(phase.values[0] - k * typical / tilted.units[0]) / 10
         scgf, a = phase.values * tilted.units
@@ -182,7 +190,9 @@ class MatrixProductSolver:
             rate=float(max(k * a - scgf, 0.0)),
             rate_err=float(abs(k) * a_err + scgf_err),
             a_spread=chain.local_spread(typical),
-            weights=control.pack(chain.order, phase.tilted.gauge, stored) if k else control.blank(chain.size),
+            weights=control.pack(chain.order, phase.tilted.gauge, stored)
+            if k
+            else control.blank(chain.size),
             states=typical.reshape(-1, *shape).astype(float),
             mean_state=chain.by_site(means).reshape(shape),
         )

@@ -80,9 +80,14 @@ def spread_over(sector: Sector, logs: np.ndarray) -> State:
     """The product of exp `logs` on the sector alone, in a form that stays within range."""
     state, later = [], np.zeros(1)
     for table, row in zip(sector.ahead[::-1], logs[::-1], strict=True):
-        squares, tensor = np.append(later, -np.inf)[table] + 2 * row, np.zeros((*table.shape, len(later)))
+        squares, tensor = (
+            np.append(later, -np.inf)[table] + 2 * row,
+            np.zeros((*table.shape, len(later))),
+        )
         later = np.logaddexp.reduce(squares, axis=1)
-        np.put_along_axis(tensor, table[..., None], np.exp((squares - later[:, None]) / 2)[..., None], 2)
+        np.put_along_axis(
+            tensor, table[..., None], np.exp((squares - later[:, None]) / 2)[..., None], 2
+        )
         state.append(tensor)
     return state[::-1]
 
@@ -131,7 +136,9 @@ def as_matrix(tensor: np.ndarray) -> np.ndarray:
     return tensor.transpose(1, 3, 0, 2).reshape(tensor.shape[1] * tensor.shape[3], -1)
 
 
-def advanced(left: np.ndarray, bra: np.ndarray, operator: np.ndarray, ket: np.ndarray) -> np.ndarray:
+def advanced(
+    left: np.ndarray, bra: np.ndarray, operator: np.ndarray, ket: np.ndarray
+) -> np.ndarray:
     """The left environment one position later."""
     moved = bra.reshape(-1, bra.shape[2]).T @ halfway(left, operator, ket)
     return moved.reshape(bra.shape[2], -1, ket.shape[2])

@@ -122,7 +122,9 @@ def _spare(
             columns, done = slice(done, done + room), done + room
             weights[columns], vectors[places, columns] = sizes[-room:], directions[:, -room:]
             own[columns] = label
-    chosen = np.argsort(-weights, kind="stable")[: max(_LEAST_SPARE, int(_SPARE_SHARE * len(labels)))]
+    chosen = np.argsort(-weights, kind="stable")[
+        : max(_LEAST_SPARE, int(_SPARE_SHARE * len(labels)))
+    ]
     chosen = chosen[weights[chosen] > 1e-4 * (_FAR_SHARE / len(rows)) ** 2]
     spare = vectors[:, chosen]
     if np.abs(kept.T @ spare).max(initial=0.0) > 1e-14:

@@ -38,7 +38,9 @@ class Tables:
         self.rule, self.changes, self.values = rule, changes, changes.values
         self.size, self._start = rule.x0.size, rule.x0.astype(int).ravel()
         probes = self._probes()
-        self._all_moves = self._first(self._tabulated_moves(), self._moves_agree, probes, "rates or g")
+        self._all_moves = self._first(
+            self._tabulated_moves(), self._moves_agree, probes, "rates or g"
+        )
         self.moves = [term for term in self._all_moves if term.weight.any()]
         self.parts = self._first(self._tabulated_f(), self._parts_agree, probes, "f")
 
@@ -101,7 +103,9 @@ class Tables:
                 found = self._read(self._rates_and_g, self._filled(sites))
                 for move in moves:
                     tables = found[:, :, move].T.reshape(2, *[self.values] * len(sites))
-                    terms[move] = _trimmed(Term(sites, tuple(shifts[move, sites].tolist()), *tables))
+                    terms[move] = _trimmed(
+                        Term(sites, tuple(shifts[move, sites].tolist()), *tables)
+                    )
             yield [terms[move] for move in sorted(terms)]
 
     def _moves_agree(self, terms: list[Term], states: np.ndarray) -> bool:
