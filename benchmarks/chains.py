@@ -49,7 +49,7 @@ def _hamiltonian(name, sites, k):
     return MPOModel(lattice, model.calc_H_MPO())
 
 
-def by_tenpy(name, sites, k, svd_min, max_e_err):
+def by_tenpy(name, sites, k, svd_min, max_e_err, first="typical"):
     """Two-site DMRG, with the mixer for the first k. Each k starts from the last, in this order."""
     from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
     from tenpy.networks.mps import MPS
@@ -67,6 +67,7 @@ def by_tenpy(name, sites, k, svd_min, max_e_err):
         }
         if state is None:
             typical = np.sqrt([0.8, 0.2] if name == "east" else [0.5, 0.5])
+            typical = np.array([1.0, 0.0]) if first == "empty" else typical
             chain = model.lat.mps_sites()
             state = MPS.from_product_state(chain, [typical] * sites, unit_cell_width=sites)
         energy, state = TwoSiteDMRGEngine(state, model, options).run()

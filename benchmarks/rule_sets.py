@@ -37,7 +37,8 @@ class RuleSet(NamedTuple):
         doubled = state + state[: len(pattern) - 1] if self.periodic else state
         return [i for i in range(len(state)) if doubled.startswith(pattern, i)]
 
-    def _moves(self, state):
+    def moves_from(self, state):
+        """Each next state, with its rate and g."""
         for place, rules in (("left", self.left), ("", self.rules), ("right", self.right)):
             for rule, rate in (rules or {}).items():
                 before, after = rule.split(">")
@@ -49,10 +50,10 @@ class RuleSet(NamedTuple):
                         yield "".join(new), rate, (self.moves or {}).get(rule, 0.0)
 
     def listed(self):
-        """The states, moves and f of the one closed class that x0 reaches; None if there is none."""
+        """The states, moves and f of the one closed class that x0 reaches, or None."""
         states, index, table = [self.x0], {self.x0: 0}, []
         for state in states:
-            for new, rate, g in self._moves(state):
+            for new, rate, g in self.moves_from(state):
                 if index.setdefault(new, len(states)) == len(states):
                     states.append(new)
                 table.append((index[state], index[new], rate, g))
@@ -162,6 +163,5 @@ if __name__ == "__main__":
         distances.append(distance)
     close = [max(each.scgf.relative_miss, each.a.relative_miss) < 1e-7 for each in everything]
     print(f"\n{summary(everything)}\n\nλ and a both within 1e-7: {np.mean(close):.1%}")
-    print(
-        f"Paths from a, in errors: rms {np.sqrt(np.mean(np.square(distances))):.2f}, worst {max(distances):.1f}"
-    )
+    typical = np.sqrt(np.mean(np.square(distances)))
+    print(f"Paths from a, in errors: rms {typical:.2f}, worst {max(distances):.1f}")

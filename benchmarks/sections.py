@@ -2,6 +2,8 @@
 
 import statistics
 
+import numpy as np
+
 from benchmarks.isolation import isolated
 
 PAPER_SWEEP_EPOCHS = 27 * 50
@@ -116,7 +118,73 @@ def matrices():
         )
 
 
+def _fastest(function, arguments, ladder, reference):
+    """The run with the loosest of these settings that is within 1e-8 at every k."""
+    for settings in ladder:
+        run = isolated(function, *arguments, *settings)
+        worst = max(abs(one / other - 1) for one, other in zip(run["scgf"], reference, strict=True))
+        if worst <= 1e-8:
+            break
+    return run["seconds"], worst
+
+
+def chains():
+    """The activity of 40 sites at 12 values of k, each side as loose as an error of 1e-8 allows"""
+    yield "Model", "TeNPy", "Its worst error", "ldstop_tf", "Ours", "Ratio"
+    for name, largest in (("east", 0.12), ("exclusion", 0.24)):
+        case = name, 40, [largest * step / 6 for step in range(6, -7, -1) if step]
+        reference = isolated("chains.ours", *case, None)["scgf"]
+        theirs = _fastest(
+            "chains.by_tenpy", case, [(1e-5, 1e-8), (1e-6, 1e-9), (1e-7, 1e-10)], reference
+        )
+        ours = _fastest("chains.ours", case, [(1e-6,), (1e-7,), (1e-8,)], reference)
+        figures = (f"{seconds:.1f} s | {worst:.0e}" for seconds, worst in (theirs, ours))
+        yield name, *figures, f"{theirs[0] / ours[0]:.1f}×"
+
+
+def long_chain():
+    """The East model of 200 sites, at 20 values of k across its transition, on default settings"""
+    yield "ldstop_tf", "Points ok", "Convex", "TeNPy", "Worst relative difference"
+    k = [0.02, 0.01, 5e-3, 2e-3, 1e-3, 5e-4, 1e-4, 2e-5]
+    k += [-1e-5, -2e-5, -3e-5, -5e-5, -1e-4, -2e-4, -5e-4, -1e-3, -2e-3, -5e-3, -0.01, -0.02]
+    ours = isolated("chains.ours", "east", 200, k, None)
+    slopes = np.diff(ours["scgf"]) / np.diff(k)
+    convex = np.all(slopes < ours["a"][:-1]) and np.all(slopes > ours["a"][1:])
+    # From each end towards the transition, so that neither run follows a metastable phase far.
+    split = int(np.argmin(np.diff(np.log(ours["a"])))) + 1
+    theirs = [
+        isolated("chains.by_tenpy", "east", 200, part, 1e-8, 1e-12, start)
+        for part, start in ((k[:split], "typical"), (k[: split - 1 : -1], "empty"))
+    ]
+    scgf = theirs[0]["scgf"] + theirs[1]["scgf"][::-1]
+    yield (
+        f"{ours['seconds']:.0f} s",
+        str(ours["status"].count("ok")),
+        "yes" if convex else "no",
+        f"{sum(part['seconds'] for part in theirs):.0f} s",
+        f"{np.abs(np.divide(ours['scgf'], scgf) - 1).max():.0e}",
+    )
+
+
+def chain_scaling():
+    """One sweep of open exclusion at a bond dimension of 24, from 100 to 1,000 sites"""
+    yield "Time", "Memory"
+    short, long = (isolated("chains.one_sweep", sites, 24) for sites in (100, 1000))
+    yield tuple(f"{long[name] / short[name]:.1f}×" for name in ("seconds", "memory"))
+
+
 ALL = {
     section.__name__: section
-    for section in (epochs, sweep, cloning, large_lattice, scaling, lattice_step, matrices)
+    for section in (
+        epochs,
+        sweep,
+        cloning,
+        large_lattice,
+        scaling,
+        lattice_step,
+        matrices,
+        chains,
+        long_chain,
+        chain_scaling,
+    )
 }

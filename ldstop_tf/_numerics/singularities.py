@@ -39,7 +39,7 @@ def singularities(along: Along, count: int, eps: float) -> Singularities:
         middle, top = np.median(rough, axis=1), rough.max(axis=1)
         if zoom:
             rises[active] += ((middle > 2 * usual) & (usual > 0)).any(axis=1)
-            jump[active] = np.any((top > 0.25 * peak) & (last > 0), axis=1)
+            jump[active] = np.logical_and(top > 0.25 * peak, last > 0).any(axis=1)
         # Against its own surroundings, so that a large smooth part hides nothing.
         floor = np.maximum(middle, rounding) + 1e-300
         cell = np.nan_to_num(rough / floor[:, None]).max(axis=2).argmax(axis=1)

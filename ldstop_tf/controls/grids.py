@@ -28,7 +28,7 @@ def pack(to_axes: np.ndarray, rows: np.ndarray, coefficients: np.ndarray) -> np.
 
 
 def join(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The weights of a sum: from each part's map from states to its coordinates, and its weights."""
+    """The weights of a sum, from each part's map to its coordinates, and its weights."""
     own = []
     for to_part, weights in parts:
         size = len(to_part)

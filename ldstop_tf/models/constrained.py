@@ -12,7 +12,7 @@ from ldstop_tf.processes.local import SpinFlips
 from ldstop_tf.processes.observable import Observable
 
 
-class _Constrained(LatticeProcess, SpinFlips):
+class _Constrained(LatticeProcess, SpinFlips):  # type: ignore[misc]  # `rates` is a method here
     def __init__(self, sites: int, c: float, boundary: str = "periodic") -> None:
         self.sites = options.count("sites", sites, least=2)
         options.within_limit("The number of sites", self.sites, "Use a shorter lattice.", 2**20)

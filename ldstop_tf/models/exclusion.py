@@ -12,7 +12,7 @@ from ldstop_tf.processes.local import SpinFlips
 from ldstop_tf.processes.observable import Observable
 
 
-class Exclusion(LatticeProcess, SpinFlips):
+class Exclusion(LatticeProcess, SpinFlips):  # type: ignore[misc]  # `rates` is a method here
     """Particles that hop to empty neighbouring sites, in continuous time.
 
     The lattice is a ring, unless a rate for entering or leaving is given. A state holds 1 where
@@ -71,7 +71,7 @@ class Exclusion(LatticeProcess, SpinFlips):
             at_ends = {"0>1": alpha, "1>0": gamma}, {"1>0": beta, "0>1": delta}
         hops = {"10>01": right, "01>10": left}
         super().__init__(hops, np.diff(filled), self.periodic, *at_ends)
-        self.flips = self.changes.flips  # move i crosses bond i
+        self.flips = self.changes.sites  # move i crosses bond i
 
     def _starting_number(self, particles: int | None) -> int:
         if particles is None:

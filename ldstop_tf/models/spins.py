@@ -1,6 +1,7 @@
 """The contact process, and Glauber's Ising model."""
 
 import itertools
+import math
 
 import numpy as np
 import tensorflow as tf
@@ -40,7 +41,7 @@ class ContactProcess(LatticeProcess):
             "1>0": options.positive("recovery", recovery),
         }
         shape = [options.count("sites", length, least=2) for length in np.ravel(sites).tolist()]
-        options.within_limit("The number of sites", np.prod(shape), "Use fewer.", 2**20)
+        options.within_limit("The number of sites", math.prod(shape), "Use fewer.", 2**20)
         super().__init__(rules, np.ones(shape), periodic)
 
     def density(self) -> Observable:

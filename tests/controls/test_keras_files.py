@@ -129,7 +129,7 @@ CONTROLS = {
 
 
 def test_every_built_in_control_is_listed():
-    solved = {"GridPotential", "RegionPotential"}  # saved in the tests of the default fit
+    solved = {"GridPotential", "RegionPotential", "MatrixProductPotential"}  # saved after fits
     assert set(controls.__all__) - set(CONTROLS) - solved == {"Control", "Density"}
 
 

@@ -65,6 +65,7 @@ def jam():
 
 PROBLEMS = {
     "deep double well": (lambda: (ld.Diffusion(lambda x: x - x**3, 0.3, -1.0), FIRST), WELL),
+    "hidden double well": (hidden_well, WELL),
     "low-noise quartic": (
         lambda: (
             ld.Diffusion(lambda x: -(x**3), 0.02**0.5, 0.0),
@@ -137,8 +138,8 @@ def test_generated_problems(seed):
 
 
 @slow
-def test_the_hidden_well():
-    assert_covered(fit(hidden_well(), WELL)[1], list(WELL.values()), 2e-3, 1e-6)
+def test_the_hidden_well_by_sampling():
+    assert_covered(fit(hidden_well(), WELL, sampled=True)[1], list(WELL.values()), 2e-3, 1e-6)
 
 
 def test_sampling_leaves_the_well_of_x0():

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class SeparatedSolver:
             )
         pairs = [(part, own) for part, own in pairs if part.is_observed]
         names = [name + end for name in _SUMS for end in ("", "_err")]
-        sums = {name: sum(getattr(own, name) for _, own in pairs) for name in names}
+        sums: dict[str, Any] = {name: sum(getattr(own, name) for _, own in pairs) for name in names}
         for name, shift in (("scgf", k * separation.constant), ("a", separation.constant)):
             sums[name + "_err"] += 1e-12 * (abs(sums[name]) + abs(shift)) * (name == "a" or k != 0)
             sums[name] += shift

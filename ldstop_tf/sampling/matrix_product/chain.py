@@ -57,7 +57,7 @@ class Chain:
 
     def _span(self, order: np.ndarray) -> int:
         position, terms = np.argsort(order), (*self.tables.moves, *self.tables.parts)
-        return max(np.ptp(position[list(term.sites)]) for term in terms if term.sites)
+        return max(int(np.ptp(position[list(term.sites)])) for term in terms if term.sites)
 
     def _placed(self, term: Term) -> list[int]:
         return self._position[list(term.sites)].tolist()
@@ -114,6 +114,19 @@ class Chain:
 
     def local_spread(self, states: np.ndarray) -> float:
         """The standard deviation of the untilted local observable, over states by site."""
-        parts = [term.at(term.weight, states) for term in self.tables.parts]
-        moves = [term.at(term.weight * term.gain, states) for term in self.tables.moves]
-        return float(np.sum(parts + moves, axis=0).std())
+        f, _, gains = self.tables.totals(states)
+        return float((f + gains).std())
+
+    def restored(self, means: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Site means, averaged over a ring's symmetry, which a state at one place breaks."""
+        if not self._ring:
+            return means
+        probes = self.tables.probes
+        totals = self.tables.totals(probes)
+        slack = 1e-9 * np.abs(totals).max(axis=1, keepdims=True)
+        for period in (each for each in range(1, self.size) if self.size % each == 0):
+            if self.sector.holds(np.roll(state, period)[self.order]) and np.all(
+                np.abs(self.tables.totals(np.roll(probes, period, 1)) - totals) <= slack
+            ):
+                return np.resize(means.reshape(-1, period).mean(axis=0), self.size)
+        return means

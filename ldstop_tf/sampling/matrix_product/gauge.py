@@ -26,7 +26,7 @@ class Gauge:
         starts = size if ring else size - length + 1
         self.moves, rows, columns, signs, count = [], [], [], [], 0
         for move in moves:
-            changed = np.compress(move.shifts, move.sites)
+            changed = np.array(move.sites)[np.flatnonzero(move.shifts)]
             firsts = np.unique(np.subtract.outer(changed, np.arange(length)) % size)
             runs = np.add.outer(firsts[firsts < starts], np.arange(length)) % size
             move = _widened(move, np.setdiff1d(runs, move.sites).tolist(), values)

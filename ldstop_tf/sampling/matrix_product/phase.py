@@ -85,7 +85,7 @@ class Phase:
         self.errors = np.where(np.isnan(errors), np.inf, errors)
 
     def audit(self) -> None:
-        """Widen the errors by any residual that the sweeps do not explain, as when they are stuck."""
+        """Widen the errors by a residual that the sweeps do not explain, as when stuck."""
         generator, sweepers = self.tilted.generator, self._sweepers
         residuals = []
         if self.sector.is_isolated:  # else moves into the sector from outside would count

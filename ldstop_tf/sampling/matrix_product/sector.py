@@ -35,6 +35,13 @@ class Sector(NamedTuple):
         joins = [each.T for each in self.joins[::-1]]
         return Sector(self.behind[::-1], self.ahead[::-1], joins, self.is_isolated)
 
+    def holds(self, state: np.ndarray) -> bool:
+        label = 0
+        for table, value in zip(self.ahead, state, strict=True):
+            if (label := table[label, value]) < 0:
+                return False
+        return True
+
     @property
     def log_count(self) -> float:
         """The logarithm of the number of states."""

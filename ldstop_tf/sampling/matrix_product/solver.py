@@ -67,8 +67,10 @@ class MatrixProductSolver:
         solution = self._solution(
             k, Outcome.TRUNCATED if is_rough else Outcome.SETTLED, best, errors
         )
-        needs_curvature = allowance.reported and not k
-        yield solution._replace(**self._curvature(best)) if needs_curvature else solution
+        if allowance.reported and not k:
+            curvature, error = self._curvature(best)
+            solution = solution._replace(curvature=curvature, curvature_err=error)
+        yield solution
 
     def _starts(
         self, k: float, tilted: Tilted, weights: np.ndarray
@@ -130,7 +132,7 @@ class MatrixProductSolver:
             return np.array([np.inf, 30 * of_a * max(a / units[1], 1.0)])
         return np.array([share * scgf, of_a * max(a, scgf / abs(k))]) / units
 
-    def _curvature(self, origin: Phase) -> dict[str, float]:
+    def _curvature(self, origin: Phase) -> tuple[float, float]:
         """λ''(0) from λ at a small k on each side. Its error shows in the slope of a."""
         units = origin.tilted.units
         step, found = 0.05 * units[0] / units[1] / self.chain.size, (np.nan, np.inf)
@@ -145,7 +147,7 @@ class MatrixProductSolver:
             if error <= 10 * POLICY.curvature * abs(curvature) + 3 * noise:
                 break
             step /= 16
-        return {"curvature": float(np.maximum(found[0], 0.0)), "curvature_err": float(found[1])}
+        return float(np.maximum(found[0], 0.0)), float(found[1])
 
     def _beside(self, origin: Phase, k: float) -> tuple[float, float, float]:
         """λ, a, and the error of λ."""
@@ -194,7 +196,7 @@ class MatrixProductSolver:
             if k
             else control.blank(chain.size),
             states=typical.reshape(-1, *shape).astype(float),
-            mean_state=chain.by_site(means).reshape(shape),
+            mean_state=chain.restored(chain.by_site(means), typical[0]).reshape(shape),
         )
 
 

@@ -155,15 +155,15 @@ def mean(bra: State, operator: Operator, ket: State) -> float:
 
 
 def residual(operator: Operator, state: State, value: float) -> float:
-    """‖(operator − value) state‖², for a state of norm 1. No choice of bonds hides anything from it."""
+    """‖(operator − value) state‖², at norm 1. No choice of bonds hides anything from it."""
     gram = np.zeros((2, 1, 2, 1))
     gram[0, 0, 0, 0] = 1.0
     for tensor, ket in zip(operator, state, strict=True):
         tensor = tensor.copy()
         tensor[0, :, :, -1] -= value / len(state) * np.eye(ket.shape[1])
-        half = np.tensordot(np.tensordot(gram, ket, (3, 0)), tensor, [(2, 3), (0, 2)])
-        half = np.tensordot(half, tensor, [(0, 3), (0, 1)])  # [bond, bond', channel', y, channel]
-        gram = np.tensordot(half, ket, [(0, 3), (0, 1)]).transpose(2, 3, 1, 0)
+        half = np.tensordot(np.tensordot(gram, ket, (3, 0)), tensor, ((2, 3), (0, 2)))
+        half = np.tensordot(half, tensor, ((0, 3), (0, 1)))  # [bond, bond', channel', y, channel]
+        gram = np.tensordot(half, ket, ((0, 3), (0, 1))).transpose(2, 3, 1, 0)
     return float(gram[-1, 0, -1, 0])
 
 
@@ -171,7 +171,7 @@ def overlap(one: State, other: State) -> float:
     """|⟨one|other⟩|."""
     left = np.ones((1, 1))
     for bra, ket in zip(one, other, strict=True):
-        left = np.tensordot(bra, np.tensordot(left, ket, 1), [(0, 1), (0, 1)])
+        left = np.tensordot(bra, np.tensordot(left, ket, 1), ((0, 1), (0, 1)))
     return abs(left.item())
 
 
@@ -180,7 +180,7 @@ def draw(bra: State, ket: State, count: int) -> tuple[np.ndarray, np.ndarray]:
     """States from the law bra × ket, and the exact mean at each position."""
     rights, random = [np.ones((1, 1))], np.random.RandomState(0)
     for one, other in zip(bra[::-1], ket[::-1], strict=True):
-        right = np.tensordot(one @ rights[-1], other, [(1, 2), (1, 2)])
+        right = np.tensordot(one @ rights[-1], other, ((1, 2), (1, 2)))
         rights.append(right / np.abs(right).max())
     sign = np.sign(rights.pop().item())
     states, means, rows = [], [], np.arange(count)
@@ -189,7 +189,7 @@ def draw(bra: State, ket: State, count: int) -> tuple[np.ndarray, np.ndarray]:
         carried = np.tensordot(left, other, 1)
         shares = np.sum((one @ right) * carried, axis=(0, 2))
         means.append(shares @ np.arange(len(shares)) / shares.sum())
-        left = np.tensordot(one, carried, [(0, 1), (0, 1)])
+        left = np.tensordot(one, carried, ((0, 1), (0, 1)))
         left /= np.abs(left).max()
         above, below = np.tensordot(above, one, 1), np.tensordot(below, other, 1)
         odds = np.maximum(sign * np.sum((above @ right) * below, axis=2), 0.0).cumsum(axis=1)

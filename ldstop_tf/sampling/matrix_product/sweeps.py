@@ -117,7 +117,7 @@ def _spare(
     done = 0
     for label, places in states.blocks(rows):
         part = rest[places]
-        if (room := len(part) - np.count_nonzero(labels == label)) > 0:
+        if (room := len(part) - int(np.count_nonzero(labels == label))) > 0:
             sizes, directions = np.linalg.eigh(part @ part.T)
             columns, done = slice(done, done + room), done + room
             weights[columns], vectors[places, columns] = sizes[-room:], directions[:, -room:]

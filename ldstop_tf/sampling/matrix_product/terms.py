@@ -37,7 +37,7 @@ class Tables:
     def __init__(self, rule: Rule, changes: Changes) -> None:
         self.rule, self.changes, self.values = rule, changes, changes.values
         self.size, self._start = rule.x0.size, rule.x0.astype(int).ravel()
-        probes = self._probes()
+        probes = self.probes = self._probes()
         self._all_moves = self._first(
             self._tabulated_moves(), self._moves_agree, probes, "rates or g"
         )
@@ -47,6 +47,15 @@ class Tables:
     def agree(self, states: np.ndarray) -> bool:
         """Whether the tables give the rule's own values at these flat states."""
         return self._moves_agree(self._all_moves, states) and self._parts_agree(self.parts, states)
+
+    def totals(self, states: np.ndarray) -> np.ndarray:
+        """`[3, states]`: f, the escape rate, and the sum of rate × g."""
+        groups = (
+            [term.at(term.weight, states) for term in self.parts],
+            [term.at(term.weight, states) for term in self.moves],
+            [term.at(term.weight * term.gain, states) for term in self.moves],
+        )
+        return np.array([np.sum(group, axis=0) for group in groups])
 
     @staticmethod
     def _first(
@@ -149,7 +158,7 @@ class Tables:
 
 def _trimmed(term: Term, rounding: float = 0.0) -> Term:
     """Without the sites that it neither reads nor changes."""
-    weight, gain, kept = term.weight, term.gain, []
+    weight, gain, kept = term.weight, term.gain, list[int]()
     for axis in reversed(range(len(term.sites))):
         same_weight = np.all(np.ptp(weight, axis) <= rounding + 1e-14 * np.abs(weight).min(axis))
         same_gain = np.ptp(gain, axis).max() <= 1e-13 * np.abs(gain).max()
