@@ -30,7 +30,7 @@ def singularities(along: Along, count: int, eps: float) -> Singularities:
     for zoom in range(_ZOOMS):
         shares = place[active, None] + width * np.linspace(0, 1, _POINTS)
         values, rows = along(active, shares), np.arange(len(active))
-        bad = ~np.isfinite(values).all(axis=2)
+        bad = np.any(~np.isfinite(values), axis=2)
         rough = np.abs(np.diff(values, 4, axis=1))
         # Near a zero of the function, rounding is that of the terms which cancel there.
         size = size if zoom else np.median(np.abs(values), axis=1)
@@ -39,7 +39,7 @@ def singularities(along: Along, count: int, eps: float) -> Singularities:
         middle, top = np.median(rough, axis=1), rough.max(axis=1)
         if zoom:
             rises[active] += ((middle > 2 * usual) & (usual > 0)).any(axis=1)
-            jump[active] = np.logical_and(top > 0.25 * peak, last > 0).any(axis=1)
+            jump[active] = ((top > 0.25 * peak) & (last > 0)).any(axis=1)
         # Against its own surroundings, so that a large smooth part hides nothing.
         floor = np.maximum(middle, rounding) + 1e-300
         cell = np.nan_to_num(rough / floor[:, None]).max(axis=2).argmax(axis=1)

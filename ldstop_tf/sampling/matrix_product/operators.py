@@ -86,3 +86,19 @@ def matrix_product(total: dict[String, float], size: int, values: int) -> Operat
 
 def transposed(operator: Operator) -> Operator:
     return [tensor.transpose(0, 2, 1, 3) for tensor in operator]
+
+
+def symmetric_part(operator: Operator) -> Operator:
+    """Half the sum with its transpose."""
+    made = []
+    for pair in zip(operator, transposed(operator), strict=True):
+        before, values, _, after = pair[0].shape
+        total = np.zeros((2 * before - 2, values, values, 2 * after - 2))
+        for half, tensor in enumerate(pair):
+            rows = [0, *np.arange(1, before - 1) + half * (before - 2), -1]
+            columns = [0, *np.arange(1, after - 1) + half * (after - 2), -1]
+            shares = np.ones((before, 1, 1, after))
+            shares[0] = shares[-1] = 0.5  # so each term is halved once, where it begins
+            total[np.ix_(rows, range(values), range(values), columns)] += shares * tensor
+        made.append(total)
+    return made

@@ -26,12 +26,25 @@ class Phase:
         self, tilted: Tilted, sector: Sector, start: State, least_weight: float, most_bond: int
     ) -> None:
         self.tilted, self.sector, self.most_bond = tilted, sector, most_bond
+        self.restarts, self._abandoned_work = 0, 0.0
+        self._begin(start, least_weight)
+
+    def _begin(self, start: State, least_weight: float) -> None:
+        tilted, widest = self.tilted, max(len(tensor) for tensor in start)
         self.least_weight, self.products = least_weight, POLICY.krylov[0]
-        self.cap = min(max(POLICY.first_bond, *(len(tensor) for tensor in start)), most_bond)
-        self._sweepers = [Sweeper(tilted.generator, sector, tilted.symmetric, start, self.cap)]
+        self.cap = min(max(POLICY.first_bond, widest), self.most_bond)
+        if widest == 1 and not tilted.symmetric:
+            # Near one state, moves that go one way make the local problems defective.
+            both_ways = operators.symmetric_part(tilted.generator)
+            opener = Sweeper(both_ways, self.sector, True, start, self.cap)
+            for _ in range(POLICY.opening_sweeps):
+                opener.sweep(least_weight, self.cap, self.products)
+            start, self._abandoned_work = opener.state, self._abandoned_work + opener.work
+        self._sweepers = [Sweeper(tilted.generator, self.sector, tilted.symmetric, start, self.cap)]
         self.values, self.errors, self.is_spent = np.full(2, np.nan), np.full(2, np.inf), False
         self.sweeps, self.margin, self.residual = 0, np.inf, 0.0
         self._history: list[np.ndarray] = []  # at this truncation, after the last at the one before
+        self._all_a: list[float] = []
         self._looser: list[np.ndarray] = []  # the last values at each earlier one
 
     @property
@@ -44,11 +57,17 @@ class Phase:
 
     @property
     def work(self) -> float:
-        return sum(sweeper.work for sweeper in self._sweepers)
+        return self._abandoned_work + sum(sweeper.work for sweeper in self._sweepers)
 
     @property
     def dropped(self) -> float:
         return max(sweeper.dropped for sweeper in self._sweepers)
+
+    @property
+    def standing(self) -> float:
+        """λ, for ranking. That of two vectors which barely overlap can be far too high."""
+        own = [] if self.tilted.symmetric else [sweeper.value for sweeper in self._sweepers]
+        return float(np.nan_to_num(np.min([self.values[0], *own]), nan=-np.inf))
 
     @property
     def rounding(self) -> np.ndarray:
@@ -56,16 +75,18 @@ class Phase:
 
     def advance(self, wanted: np.ndarray) -> None:
         """One sweep of each vector. `wanted` are the errors that would do."""
-        tilted, sweepers = self.tilted, self._sweepers
-        sweepers[0].sweep(self.least_weight, self.cap, self.products)
+        tilted = self.tilted
+        self._sweepers[0].sweep(self.least_weight, self.cap, self.products)
         if not tilted.symmetric:
-            if len(sweepers) == 1:  # from the right one, so that both are in one phase
+            self._shed_nodes()
+            if len(self._sweepers) == 1:  # from the right one, so that both are in one phase
                 adjoint = operators.transposed(tilted.generator)
-                sweepers.append(Sweeper(adjoint, self.sector, False, self.right, self.cap))
-            sweepers[1].sweep(self.least_weight, self.cap, self.products)
+                self._sweepers.append(Sweeper(adjoint, self.sector, False, self.right, self.cap))
+            self._sweepers[1].sweep(self.least_weight, self.cap, self.products)
         self.sweeps += 1
         self.values = np.array([states.mean(self.left, each, self.right) for each in tilted[:2]])
         self._history.append(self.values)
+        self._all_a.append(self.values[1])
         unsettled, cut = self._unsettled(), self._cut()
         moved = np.abs(self.values - self._looser[-1]) if self._looser else np.full(2, np.inf)
         self.margin = unsettled[0] + cut[0] + self.rounding[0]
@@ -82,7 +103,25 @@ class Phase:
         if self.is_spent and not self._looser:  # there is no other truncation to compare with
             moved = np.array([cut[0], np.sqrt(cut[1])])
         errors = np.maximum(moved, cut) + unsettled + self.rounding
+        if not tilted.symmetric:  # a then wanders, and two sweeps can agree by chance
+            errors[1] += 2 * np.ptp(self._all_a[-3:])
         self.errors = np.where(np.isnan(errors), np.inf, errors)
+
+    def _shed_nodes(self) -> None:
+        """The top eigenvectors are positive. Without symmetry a sweep can make a node, which
+        local steps never remove. So start again from a state that the vector finds typical.
+        """
+        while self.restarts < POLICY.most_restarts:
+            if (typical := states.beside_node(self.right)) is not None:
+                self._abandoned_work = self.work
+                amplitudes = np.eye(self.right[0].shape[1])[typical]
+                self._begin(states.product(amplitudes), POLICY.first_weight)
+                self._sweepers[0].sweep(self.least_weight, self.cap, self.products)
+            elif len(self._sweepers) > 1 and states.beside_node(self.left) is not None:
+                self._abandoned_work += self._sweepers.pop().work
+            else:
+                return
+            self.restarts += 1
 
     def audit(self) -> None:
         """Widen the errors by a residual that the sweeps do not explain, as when stuck."""

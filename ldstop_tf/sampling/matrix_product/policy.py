@@ -27,6 +27,8 @@ class Policy:
     most_numbers: int = 2**25  # in the control
     krylov: tuple[int, int] = (16, 96)  # the usual and the most vectors at one site
     most_sweeps: int = 36  # at one truncation
+    opening_sweeps: int = 2  # from one state, under the generator's symmetric part
+    most_restarts: int = 8  # of a vector with a node
     reduction: float = 0.05  # of the residual at one site
     aim: float = 1e-2  # of the default allowance, while work is cheap
     aim_in_a: float = 3e-8  # relative
@@ -38,6 +40,7 @@ class Policy:
     large_error: float = 1e-4  # relative; beyond it populations are tried
     guide_bond: int = 24  # walkers pay its square at every step
     hope: float = 10.0  # times its margin: what a start that is behind may yet gain
+    lead: float = 2.0  # the most work that one start gets, over that of another
     same_phase: float = 0.7  # the overlap of two starts that have met
     typical_states: int = 256
 

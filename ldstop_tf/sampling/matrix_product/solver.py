@@ -102,16 +102,20 @@ class MatrixProductSolver:
 
     @staticmethod
     def _race(phases: list[Phase], wanted: np.ndarray) -> Phase:
-        """One sweep of each. Leaves the best first, and drops those that lost or have met it."""
-        for phase in phases:
-            if not phase.is_spent:
+        """A round of sweeps. Leaves the best first, and drops those that lost or have met it."""
+        going = [phase for phase in phases if not phase.is_spent]
+        going = [phase for phase in going if np.any(phase.errors > wanted)] or going
+        # The leader's sweeps grow dear, so it waits while a cheap rival is undecided.
+        most_work = POLICY.lead * min((phase.work for phase in going), default=0.0)
+        for phase in going:
+            if phase.work <= max(most_work, POLICY.cheap_work / 4):
                 phase.advance(wanted)
-        phases.sort(key=lambda phase: -np.nan_to_num(phase.values[0], nan=-np.inf))
+        phases.sort(key=lambda phase: -phase.standing)
         kept = phases[:1]
         for rival in phases[1:]:
             # Without symmetry an unfinished value may also be too high.
             lowest = kept[0].values[0] - (0.0 if rival.tilted.symmetric else kept[0].margin)
-            has_lost = not rival.values[0] + POLICY.hope * rival.margin >= lowest
+            has_lost = rival.values[0] + POLICY.hope * rival.margin < lowest
             met = (states.overlap(rival.right, other.right) > POLICY.same_phase for other in kept)
             if not (has_lost or any(met)):
                 kept.append(rival)

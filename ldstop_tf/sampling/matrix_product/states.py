@@ -4,10 +4,11 @@ import numpy as np
 from scipy import linalg
 
 from ldstop_tf.sampling.matrix_product.operators import Operator
+from ldstop_tf.sampling.matrix_product.policy import POLICY, UnsuitableError
 from ldstop_tf.sampling.matrix_product.sector import Sector
 
 State = list[np.ndarray]
-_BEAM = 2048
+_BEAM, _SIGNS = 2048, 64
 
 
 def mirrored(state: State) -> State:
@@ -27,6 +28,8 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     try:
         return np.linalg.svd(matrix, full_matrices=False)[:2]
     except np.linalg.LinAlgError:
+        if not np.isfinite(matrix).all():
+            raise UnsuitableError("the sweeps do not settle") from None
         return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
 
 
@@ -66,7 +69,7 @@ def right_canonical(
     state: State, sector: Sector, least_weight: float, most: int
 ) -> tuple[State, list[np.ndarray]]:
     """The same from the other end, cut down by the true Schmidt values."""
-    state = left_canonical(state, sector, 0.0, 2**31)[0]
+    state = left_canonical(state, sector, POLICY.least_weight, 2**31)[0]  # else rounding grows
     state, labels = left_canonical(mirrored(state), sector.mirrored(), least_weight, most)
     return mirrored(state), labels[::-1]
 
@@ -197,3 +200,16 @@ def draw(bra: State, ket: State, count: int) -> tuple[np.ndarray, np.ndarray]:
         above, below = (part[rows, states[-1]] for part in (above, below))
         above, below = (p / np.linalg.norm(p, axis=1, keepdims=True) for p in (above, below))
     return np.transpose(states), np.array(means)
+
+
+def beside_node(state: State) -> np.ndarray | None:
+    """A draw from the square of a right-canonical state, if both signs are common among them."""
+    random, rows, drawn = np.random.RandomState(0), np.arange(_SIGNS), []
+    partial = np.ones((_SIGNS, 1))
+    for tensor in state:
+        partial = np.tensordot(partial, tensor, 1)
+        odds = np.sum(partial**2, axis=2).cumsum(axis=1)
+        drawn.append(np.sum(odds < odds[:, -1:] * random.uniform(size=(_SIGNS, 1)), axis=1))
+        partial = partial[rows, drawn[-1]]
+        partial /= np.linalg.norm(partial, axis=1, keepdims=True)
+    return np.transpose(drawn)[0] if abs(partial.mean()) < 0.85 else None
