@@ -84,7 +84,7 @@ def first_result():
 
 def ising(sites, k, rtol):
     case, start = cases.ising(sites), time.perf_counter()
-    trainer = case.trainer()
+    trainer = ld.LDSTOPTrainer(case.process, case.observable, ld.controls.LatticePotential(), 0)
     result = trainer.fit(k, verbose=0)
     refined = trainer.refine(result, rtol=rtol, verbose=0)
     return {

@@ -47,38 +47,42 @@ def sweep():
         )
 
 
-def _ising_rows(sites, ours):
+def cloning():
+    """Sampling the critical Ising ring of 64 sites, against plain cloning given the same time"""
+    yield "Method", "Time", "Relative error", "Peak memory"
+    ours = isolated("runs.ising", 64, 1.0, 7e-5)
     exact = ours["exact"]
-    yield f"{sites} sites, `fit`", "", f"{abs(ours['fit'] / exact - 1):.1e}", ""
+    yield "`LatticePotential`, `fit`", "", f"{abs(ours['fit'] / exact - 1):.1e}", ""
     yield (
-        f"{sites} sites, `fit` and `refine`",
+        "`LatticePotential`, `fit` and `refine`",
         f"{ours['seconds']:.0f} s",
         f"{abs(ours['refined'] / exact - 1):.1e} ± {ours['error'] / exact:.1e}",
         f"{ours['peak']:.0f} MB",
     )
-
-
-def cloning():
-    """The Ising chain at its critical point, against plain cloning given the same time"""
-    yield "Method", "Time", "Relative error", "Peak memory"
-    ours = isolated("runs.ising", 64, 1.0, 7e-5)
-    yield from _ising_rows(64, ours)
-    error = max(abs(ours["refined"] - ours["exact"]), ours["error"])
+    error = max(abs(ours["refined"] - exact), ours["error"])
     for walkers in (10_000, 100_000):
         theirs = isolated("cloning.ising", 64, 1.0, walkers, ours["seconds"])
         off = abs(theirs["scgf"] - ours["exact"])
         yield (
-            f"64 sites, cloning with {walkers:,} walkers",
+            f"cloning with {walkers:,} walkers",
             f"{ours['seconds']:.0f} s",
             f"{off / ours['exact']:.1e}, which is {off / error:.0f}× ours",
             f"{theirs['peak']:.0f} MB",
         )
 
 
-def large_lattice():
-    """A longer Ising chain at its critical point"""
-    yield "Method", "Time", "Relative error", "Peak memory"
-    yield from _ising_rows(256, isolated("runs.ising", 256, 1.0, None))
+def known_chains():
+    """Chains of sites with known answers, on default settings"""
+    yield "Chain", "Values of k", "Time a k", "Worst relative error", "Widest error bar", "Bond"
+    for name in ("east", "open_tasep", "ising_ring", "tasep_ring"):
+        ours = isolated("known_chains.solved", name)
+        yield (
+            ours["name"],
+            ", ".join(f"{k:g}" for k in ours["k"]),
+            f"{ours['seconds'] / len(ours['k']):.0f} s",
+            *(f"{ours[part]:.0e}" for part in ("miss", "error")),
+            str(ours["bond"]),
+        )
 
 
 def scaling():
@@ -179,10 +183,10 @@ ALL = {
         epochs,
         sweep,
         cloning,
-        large_lattice,
         scaling,
         lattice_step,
         matrices,
+        known_chains,
         chains,
         long_chain,
         chain_scaling,

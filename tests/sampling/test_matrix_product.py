@@ -10,13 +10,19 @@ import tensorflow as tf
 from workflows import CtrlC, assert_identical
 
 import ldstop_tf as ld
-from benchmarks import rule_sets
+from benchmarks import known_chains, rule_sets
 from benchmarks.rule_sets import RuleSet
 from ldstop_tf.controls import MatrixProductPotential
 from ldstop_tf.core.solving import Allowance
 from ldstop_tf.errors import InputError, ReducibleError
 from ldstop_tf.processes.rule import Rule
-from ldstop_tf.sampling.matrix_product import MatrixProductSolver, UnsuitableError, read_chain
+from ldstop_tf.sampling.matrix_product import (
+    MatrixProductSolver,
+    UnsuitableError,
+    read_chain,
+    states,
+)
+from ldstop_tf.sampling.matrix_product.phase import Phase
 
 slow = pytest.mark.slow
 EAST = {"10>11": 0.2, "11>10": 0.8}
@@ -74,6 +80,32 @@ def test_only_the_closed_class_of_x0_counts(rules, x0):
     parts = rule_set.build()
     assert np.exp(chain_of(*parts).sector.log_count) == pytest.approx(len(rule_set.listed()[0]))
     assert_solves(solve(*parts, -0.2), rule_set.solve(-0.2))
+
+
+@pytest.mark.parametrize("k", [0.2, 1.0])
+def test_jams_melt_into_the_flowing_phase_without_a_node(k):
+    process = ld.models.Exclusion(32, 16)
+    chain = chain_of(process, process.current())
+    tilted, jam = chain.tilted(k), np.arange(32) < 16
+    for shift in (0, 8):
+        start = states.product(np.eye(2)[np.roll(jam, shift)[chain.order].astype(int)])
+        phase = Phase(tilted, chain.sector, start, 1e-6, 16)
+        for _ in range(3):
+            phase.advance(np.zeros(2))
+        assert states.beside_node(phase.right) is None and states.beside_node(phase.left) is None
+        assert 0 < phase.standing * tilted.units[0] < 16 * np.expm1(k)  # no more can hop
+
+
+def test_a_vector_with_a_node_is_started_again():
+    rule_set = RuleSet({"0>1": 1, "1>0": 1, "10>01": 1e-3}, "0" * 6, False, moves={"0>1": 1})
+    chain = chain_of(*rule_set.build())
+    tilted = chain.tilted(0.0)
+    odd = states.product(np.array([[1, -1]] * 6))  # nearly the lowest eigenvector
+    phase = Phase(tilted, chain.sector, odd, 1e-6, 8)
+    for _ in range(4):
+        phase.advance(np.zeros(2))
+    assert states.beside_node(odd) is not None and states.beside_node(phase.right) is None
+    assert abs(phase.values[0]) < 1e-8
 
 
 def test_chance_between_closed_classes_is_refused():
@@ -191,28 +223,13 @@ def test_a_product_that_is_cut_short_guides_populations_or_says_so(bond):
     assert (result.status[0] == "ok" and is_covered) or (bond == 4 and result.status[0] != "ok")
 
 
-def ising_ring():
-    process = ld.LatticeProcess({"0>1": 1, "1>0": 1}, np.zeros(256))
-    exact = np.sqrt(2 - 2 * np.cos((2 * np.arange(256) + 1) * np.pi / 256)).sum() - 256
-    return process, process.count({"00": 1, "11": 1, "01": -1, "10": -1}), {1.0: exact}, 5e-6
-
-
-def open_tasep():
-    process = ld.models.Exclusion(100, enter_left=1, leave_right=1)
-    return process, process.current(0), {-0.02: -0.00507222015, 0.015: 0.00380731271}, 1e-7
-
-
-def tasep_ring():
-    process = ld.models.Exclusion(48, 24)
-    return process, process.current(), {0.05: 0.65190897, 0.2: 2.96694092, 1: 25.143395}, 2e-5
-
-
 @slow
-@pytest.mark.parametrize("make", [ising_ring, open_tasep, tasep_ring])
-def test_long_chains(make):
-    *parts, answers, rtol = make()
+@pytest.mark.parametrize(
+    ("name", "rtol"), [("ising_ring", 5e-6), ("open_tasep", 1e-7), ("tasep_ring", 1e-5)]
+)
+def test_long_chains(name, rtol):
+    *parts, answers = getattr(known_chains, name)()
     result, exact = fit(parts, list(answers)), np.array(list(answers.values()))
-    print(result, result.method, result.scgf / exact - 1)
     assert set(result.status) == {"ok"}
     np.testing.assert_allclose(result.scgf, exact, rtol=rtol)
     assert np.all(np.abs(result.scgf - exact) < 3 * result.scgf_err + 2e-9 * np.abs(exact))

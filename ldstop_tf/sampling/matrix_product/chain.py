@@ -13,6 +13,7 @@ from ldstop_tf.sampling.matrix_product.gauge import Gauge
 from ldstop_tf.sampling.matrix_product.operators import Operator, String
 from ldstop_tf.sampling.matrix_product.policy import POLICY, UnsuitableError
 from ldstop_tf.sampling.matrix_product.sector import find_sector
+from ldstop_tf.sampling.matrix_product.states import richest
 from ldstop_tf.sampling.matrix_product.terms import Tables, Term
 
 _MOST_SPAN = 24  # positions
@@ -117,16 +118,27 @@ class Chain:
         f, _, gains = self.tables.totals(states)
         return float((f + gains).std())
 
-    def restored(self, means: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """Site means, averaged over a ring's symmetry, which a state at one place breaks."""
-        if not self._ring:
-            return means
-        probes = self.tables.probes
+    @functools.cached_property
+    def period(self) -> int:
+        """The least turn of a ring that changes neither the problem nor the reachable states."""
+        probes, member = self.tables.probes, self.by_site(richest(self.sector, 0))
         totals = self.tables.totals(probes)
         slack = 1e-9 * np.abs(totals).max(axis=1, keepdims=True)
-        for period in (each for each in range(1, self.size) if self.size % each == 0):
-            if self.sector.holds(np.roll(state, period)[self.order]) and np.all(
+        for period in (each for each in range(1, self.size) if self._ring and not self.size % each):
+            if self.sector.holds(np.roll(member, period)[self.order]) and np.all(
                 np.abs(self.tables.totals(np.roll(probes, period, 1)) - totals) <= slack
             ):
-                return np.resize(means.reshape(-1, period).mean(axis=0), self.size)
-        return means
+                return period
+        return self.size
+
+    def distinct(self, states: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Of states by position that are turns of one another, the first."""
+        kept: dict[bytes, np.ndarray] = {}
+        for state in states:
+            turns = (np.roll(self.by_site(state), by) for by in range(0, self.size, self.period))
+            kept.setdefault(min(turn.astype(np.int8).tobytes() for turn in turns), state)
+        return list(kept.values())
+
+    def restored(self, means: np.ndarray) -> np.ndarray:
+        """Site means, averaged over a ring's symmetry, which a state at one place breaks."""
+        return np.resize(means.reshape(-1, self.period).mean(axis=0), self.size)

@@ -1,5 +1,7 @@
 """One start at one k: its two eigenvectors, cut ever less, and the errors that this shows."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from ldstop_tf.sampling.matrix_product import operators, states
@@ -10,6 +12,8 @@ from ldstop_tf.sampling.matrix_product.states import State
 from ldstop_tf.sampling.matrix_product.sweeps import Sweeper
 
 _EPS = float(np.finfo(float).eps)
+_THREADED_BOND = 48  # below it the interpreter's lock is held most of the time
+_GAIN = 10.0  # of one truncation over the next
 _SLOWEST = 0.97  # the largest ratio of successive changes that is believed
 
 
@@ -76,13 +80,18 @@ class Phase:
     def advance(self, wanted: np.ndarray) -> None:
         """One sweep of each vector. `wanted` are the errors that would do."""
         tilted = self.tilted
-        self._sweepers[0].sweep(self.least_weight, self.cap, self.products)
+        if len(self._sweepers) > 1 and self.cap >= _THREADED_BOND:
+            with ThreadPoolExecutor(2) as pool:
+                list(pool.map(self._sweep, self._sweepers))
+        else:
+            for sweeper in self._sweepers:
+                self._sweep(sweeper)
         if not tilted.symmetric:
             self._shed_nodes()
             if len(self._sweepers) == 1:  # from the right one, so that both are in one phase
                 adjoint = operators.transposed(tilted.generator)
                 self._sweepers.append(Sweeper(adjoint, self.sector, False, self.right, self.cap))
-            self._sweepers[1].sweep(self.least_weight, self.cap, self.products)
+                self._sweep(self._sweepers[1])
         self.sweeps += 1
         self.values = np.array([states.mean(self.left, each, self.right) for each in tilted[:2]])
         self._history.append(self.values)
@@ -93,7 +102,11 @@ class Phase:
         # There is no use in settling far below what the next truncation will change.
         coming = moved / 4 if self._looser else np.array([0.0, np.inf])
         enough = np.max([cut, coming, wanted / 3, self.rounding], axis=0)
-        if self.sweeps > 1 and np.all(unsettled <= enough):
+        # Nor in a second sweep, where the first gained only what its wider bonds explain.
+        is_growing = self._looser and len(self._history) == 2 and cut[0] > wanted[0]
+        if self.sweeps > 1 and (
+            np.all(unsettled <= enough) or (is_growing and moved[0] <= _GAIN * cut[0])
+        ):
             self._tighten()
         elif len(self._history) > POLICY.most_sweeps:
             self.is_spent = True
@@ -107,6 +120,9 @@ class Phase:
             errors[1] += 2 * np.ptp(self._all_a[-3:])
         self.errors = np.where(np.isnan(errors), np.inf, errors)
 
+    def _sweep(self, sweeper: Sweeper) -> None:
+        sweeper.sweep(self.least_weight, self.cap, self.products)
+
     def _shed_nodes(self) -> None:
         """The top eigenvectors are positive. Without symmetry a sweep can make a node, which
         local steps never remove. So start again from a state that the vector finds typical.
@@ -116,7 +132,7 @@ class Phase:
                 self._abandoned_work = self.work
                 amplitudes = np.eye(self.right[0].shape[1])[typical]
                 self._begin(states.product(amplitudes), POLICY.first_weight)
-                self._sweepers[0].sweep(self.least_weight, self.cap, self.products)
+                self._sweep(self._sweepers[0])
             elif len(self._sweepers) > 1 and states.beside_node(self.left) is not None:
                 self._abandoned_work += self._sweepers.pop().work
             else:

@@ -42,12 +42,14 @@ class MatrixProductSolver:
             for state, weight in self._starts(k, tilted, start)
         ]
         most_work = POLICY.most_work * (POLICY.extra_work_asked if allowance.asked else 1.0)
-        everyone, shown = list(phases), 0.0
+        everyone, shown, work, wanted = list(phases), 0.0, 0.0, np.zeros(2)
         while True:
-            work = sum(phase.work for phase in everyone)
-            best = self._race(phases, self._wanted(k, phases[0], allowance, work))
+            best = self._race(phases, wanted)
+            before, work = work, sum(phase.work for phase in everyone)
             doubt = sum(_doubt(best, rival) for rival in phases[1:])
-            wanted = np.maximum(self._wanted(k, best, allowance, work), 3 * best.rounding)
+            # What is worth having depends on what the next round will have cost.
+            wanted = self._wanted(k, best, allowance, 2 * work - before)
+            wanted = np.maximum(wanted, 3 * best.rounding)
             is_last = all(phase.is_spent for phase in phases) or work > most_work
             if is_last or np.all(best.errors + doubt <= wanted):
                 best.audit()
@@ -95,7 +97,7 @@ class MatrixProductSolver:
         diagonal = [tensor * np.eye(chain.values)[:, :, None] for tensor in tilted.generator]
         usual = states.mean(flat, diagonal, flat)
         extremes = [states.richest(sector, value) for value in range(chain.values)]
-        for state in np.unique([states.stillest(sector, diagonal), *extremes], axis=0):
+        for state in chain.distinct([states.stillest(sector, diagonal), *extremes]):
             still = states.product(np.eye(chain.values)[state])
             if states.mean(still, diagonal, still) > usual:
                 yield still, least
@@ -200,7 +202,7 @@ class MatrixProductSolver:
             if k
             else control.blank(chain.size),
             states=typical.reshape(-1, *shape).astype(float),
-            mean_state=chain.restored(chain.by_site(means), typical[0]).reshape(shape),
+            mean_state=chain.restored(chain.by_site(means)).reshape(shape),
         )
 
 
