@@ -16,6 +16,7 @@ from ldstop_tf.training import verdict
 
 _PURPOSE = 2**16  # sets the seeds apart from those of training
 _POPULATIONS, _SIZES = 16, (128, 64, 32)
+_DIFFERENCE = 1e-8  # the square of the share of k over which it is taken
 _LEAST_STRIDES = 50  # that populations must be able to run
 
 
@@ -33,6 +34,8 @@ def with_whole_errors(point: Point, step_error: float, precision: str) -> Point:
     else:
         steps = step_error * np.sqrt(np.nan_to_num(point.local_variance))
         error = math.hypot(point.scgf_err, gap, steps, digits * abs(point.scgf), k * a_rounding)
+        if point.stride > 1:  # walkers get a from a finite difference in k
+            a_rounding += _DIFFERENCE * abs(point.a)
         a_error = math.hypot(whole_a_error(point.replace(gap=gap), step_error), a_rounding)
     return point.replace(
         scgf=point.scgf + gap,

@@ -65,6 +65,17 @@ def test_random_rule_sets(seed):
 
 
 @pytest.mark.parametrize(
+    ("seed", "side"),
+    [(1002, 1), (1019, 1), (1030, 0)],  # vectors that part; two crystals; a slow mode
+)
+def test_errors_cover_what_sweeps_cannot_see(seed, side):
+    rule_set, k = rule_sets.draw(seed)
+    found, (scgf, a, _) = solve(*rule_set.build(), k[side]), rule_set.solve(k[side])
+    assert abs(found.scgf - scgf) < 2 * found.scgf_err < 1e-4 * abs(scgf)
+    assert abs(found.a - a) < 2 * found.a_err < 1e-3 * abs(a)
+
+
+@pytest.mark.parametrize(
     ("rules", "x0"),
     [
         (EAST, "10000100"),  # not the empty state, whose eigenvalue is 0

@@ -13,6 +13,7 @@ from ldstop_tf.sampling.matrix_product.sweeps import Sweeper
 
 _EPS = float(np.finfo(float).eps)
 _THREADED_BOND = 48  # below it the interpreter's lock is held most of the time
+_SENSITIVITY = 1e3  # of a to dropped weight, which slow modes amplify
 _GAIN = 10.0  # of one truncation over the next
 _SLOWEST = 0.97  # the largest ratio of successive changes that is believed
 
@@ -74,6 +75,13 @@ class Phase:
         return float(np.nan_to_num(np.min([self.values[0], *own]), nan=-np.inf))
 
     @property
+    def ceiling(self) -> float:
+        """What λ may yet reach. Vectors that end up in different still states give only their own."""
+        if self.is_spent and np.isnan(self.values[0] + self.margin):
+            return max(sweeper.value for sweeper in self._sweepers)
+        return self.values[0] + POLICY.hope * self.margin
+
+    @property
     def rounding(self) -> np.ndarray:
         return np.array([8, 256]) * _EPS * (len(self.right) + np.abs(self.values))
 
@@ -116,6 +124,7 @@ class Phase:
         if self.is_spent and not self._looser:  # there is no other truncation to compare with
             moved = np.array([cut[0], np.sqrt(cut[1])])
         errors = np.maximum(moved, cut) + unsettled + self.rounding
+        errors[1] += _SENSITIVITY * self.dropped
         if not tilted.symmetric:  # a then wanders, and two sweeps can agree by chance
             errors[1] += 2 * np.ptp(self._all_a[-3:])
         self.errors = np.where(np.isnan(errors), np.inf, errors)

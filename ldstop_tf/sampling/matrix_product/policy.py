@@ -42,6 +42,7 @@ class Policy:
     hope: float = 10.0  # times its margin: what a start that is behind may yet gain
     lead: float = 2.0  # the most work that one start gets, over that of another
     same_phase: float = 0.7  # the overlap of two starts that have met
+    broken_symmetry: float = 0.05  # in the mean of a site
     typical_states: int = 256
 
 

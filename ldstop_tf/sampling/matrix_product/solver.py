@@ -59,7 +59,7 @@ class MatrixProductSolver:
             if work > 2 * shown + POLICY.cheap_work / 2 and np.isfinite(errors).all():
                 shown = work
                 yield self._solution(k, Outcome.REFINING, best, errors)
-        errors += sum(_tunnelling(best, rival) for rival in phases[1:])
+        errors += sum(_tunnelling(best, rival) for rival in (*everyone, *self._twin(best, wanted)))
         if not np.isfinite(errors).all():
             raise UnsuitableError("the sweeps do not settle")
         size = max(abs(best.values[0]), abs(k * best.values[1] * tilted.units[1] / tilted.units[0]))
@@ -102,6 +102,20 @@ class MatrixProductSolver:
             if states.mean(still, diagonal, still) > usual:
                 yield still, least
 
+    def _twin(self, best: Phase, wanted: np.ndarray) -> Iterator[Phase]:
+        """If the best has broken a ring's symmetry, the same phase at the next place round."""
+        chain = self.chain
+        if chain.period == chain.size:
+            return
+        drawn, means = map(chain.by_site, states.draw(best.left, best.right, 1))
+        if np.abs(means - chain.restored(means)).max() > POLICY.broken_symmetry:
+            turned = np.roll(drawn[0], chain.period)[chain.order]
+            start = states.product(np.eye(chain.values)[turned])
+            twin = Phase(best.tilted, chain.sector, start, POLICY.first_weight, self.most_bond)
+            while twin.work < best.work and not twin.is_spent and np.any(twin.errors > wanted):
+                twin.advance(wanted)
+            yield twin
+
     @staticmethod
     def _race(phases: list[Phase], wanted: np.ndarray) -> Phase:
         """A round of sweeps. Leaves the best first, and drops those that lost or have met it."""
@@ -117,7 +131,7 @@ class MatrixProductSolver:
         for rival in phases[1:]:
             # Without symmetry an unfinished value may also be too high.
             lowest = kept[0].values[0] - (0.0 if rival.tilted.symmetric else kept[0].margin)
-            has_lost = rival.values[0] + POLICY.hope * rival.margin < lowest
+            has_lost = rival.ceiling < lowest
             met = (states.overlap(rival.right, other.right) > POLICY.same_phase for other in kept)
             if not (has_lost or any(met)):
                 kept.append(rival)
@@ -207,10 +221,14 @@ class MatrixProductSolver:
 
 
 def _tunnelling(best: Phase, rival: Phase) -> np.ndarray:
-    """What a mixture of two tied phases would gain. Sweeps are too local to find it."""
-    across = states.mean(best.right, best.tilted.generator, rival.right) - best.values[0]
-    coupling = np.nan_to_num(states.overlap(best.right, rival.right) * abs(across))
-    return coupling * np.array([4.0, 4.0 * len(best.right)])
+    """What a mixture of two phases would gain. Sweeps are too local to find it."""
+    if states.overlap(best.right, rival.right) > POLICY.same_phase:
+        return np.zeros(2)
+    across = states.mean(rival.left, best.tilted.generator, best.right) - best.values[0]
+    coupling = np.nan_to_num(states.overlap(rival.left, best.right) * abs(across))
+    apart = np.fmax(abs(best.values[0] - rival.values[0]) - rival.margin, 1e-300)
+    gain = coupling * min(coupling, apart) / apart
+    return gain * np.array([4.0, 4.0 * len(best.right)])
 
 
 def _doubt(best: Phase, rival: Phase) -> np.ndarray:
