@@ -17,6 +17,7 @@ from ldstop_tf.controls.lattices import (
     PatternPotential,
 )
 from ldstop_tf.controls.matrix_product import MatrixProductPotential
+from ldstop_tf.controls.messages import MessagePotential
 from ldstop_tf.controls.particles import ParticlePotential
 from ldstop_tf.controls.potentials import (
     CountPotential,
@@ -42,6 +43,7 @@ __all__ = [
     "LatticePotential",
     "LinearDrift",
     "MatrixProductPotential",
+    "MessagePotential",
     "NeuralDrift",
     "NeuralPotential",
     "PairPotential",

@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend import calculus
+from ldstop_tf.controls import layers
 from ldstop_tf.core.dynamics import ControlTraits
 from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.space import Changes, Kind, Space
@@ -294,11 +295,7 @@ class Control(keras.Model):
                 f"This control has format version {config['format_version']}, and this ldstop_tf "
                 f"reads up to version {_FORMAT_VERSION}. Upgrade ldstop_tf."
             )
-        fields: dict[str, Any] = {
-            name: tuple(value) if isinstance(value, list | tuple) else value
-            for name, value in keras.saving.deserialize_keras_object(config["space"]).items()
-        }
-        self._build_for(Space(**fields))
+        self._build_for(Space(**layers.revived(config["space"])))
         self(tf.ones([1, *self._input_shape()], self.space.dtype))
 
 
@@ -333,6 +330,11 @@ class Potential(Control):
     def curvature(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         """Σ D_ij ∂_i ∂_j V."""
         return calculus.divergence(self.force, x, noise)
+
+    @property
+    def has_fast_curvature(self) -> bool:
+        """Whether `curvature` avoids a pass for each coordinate."""
+        return type(self).curvature is not Potential.curvature
 
     def flip_differences(self, flips: np.ndarray) -> Callable[[tf.Tensor], tf.Tensor] | None:
         """A fast `x -> V(y) − V(x)` for all moves, or None to evaluate each neighbour y.

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import keras
 import numpy as np
@@ -25,6 +26,12 @@ def weight(
         initializer=lambda shape, dtype: tf.constant(start, dtype),
         trainable=trainable,
     )
+
+
+def revived(config: object) -> dict[str, Any]:
+    """The fields of a frozen record, from a `.keras` file."""
+    fields = keras.saving.deserialize_keras_object(config).items()
+    return {name: tuple(v) if isinstance(v, list | tuple) else v for name, v in fields}
 
 
 def widths(hidden: int | Sequence[int]) -> tuple[int, ...]:

@@ -18,12 +18,8 @@ MOST_PARTICLES = 256
 _DEGREES = (0, 1, 0, 2, 2, 1)  # of each angular term, as a polynomial in the separation
 
 
-def headings(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The cosine and the sine of each particle's angle, `[batch, particles]`.
-
-    A series in the half angle is exact to rounding, and XLA vectorises it, unlike `tf.sin`.
-    """
-    angle = x[:, 2::3]
+def cosine_and_sine(angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """A series in the half angle is exact to rounding, and XLA vectorises it, unlike `tf.sin`."""
     half = angle / 2 - np.pi * tf.stop_gradient(tf.floor(angle / (2 * np.pi) + 0.5))
     square, cos, sin = half * half, 0.0, 0.0
     for n in range(10, -1, -1):
@@ -52,11 +48,11 @@ class Pairs:
         self.first, self.second = (np.eye(particles)[:, i] for i in np.triu_indices(particles, 1))
         self.count = self.first.shape[1]
 
-    def separations(self, x: tf.Tensor) -> list[tf.Tensor]:
+    def separations(self, places: Sequence[tf.Tensor]) -> list[tf.Tensor]:
         """From the first particle to the nearest image of the second: x and y, `[batch, pairs]`."""
         parts = []
-        for axis, length in enumerate(self.box):
-            apart = tf.matmul(x[:, axis::3], tf.constant(self.second - self.first, x.dtype))
+        for along, length in zip(places, self.box, strict=True):
+            apart = tf.matmul(along, tf.constant(self.second - self.first, along.dtype))
             parts.append(apart - length * tf.stop_gradient(tf.floor(apart * (1 / length) + 0.5)))
         return parts
 
@@ -164,8 +160,11 @@ class ParticlePotential(Potential):
         self.footprint = 16 * self._pairs.count
 
     def _geometry(self, x: tf.Tensor) -> _Geometry:
-        dx, dy = (part * (1 / self._unit) for part in self._pairs.separations(x))
-        (cos_1, cos_2), (sin_1, sin_2) = (self._pairs.spread(part) for part in headings(x))
+        apart = self._pairs.separations([x[:, 0::3], x[:, 1::3]])
+        dx, dy = (part * (1 / self._unit) for part in apart)
+        (cos_1, cos_2), (sin_1, sin_2) = (
+            self._pairs.spread(part) for part in cosine_and_sine(x[:, 2::3])
+        )
         return _Geometry(
             *(dx, dy, cos_1, cos_2, sin_1, sin_2),
             square=dx * dx + dy * dy,

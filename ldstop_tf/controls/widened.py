@@ -79,6 +79,22 @@ class WidenedPotential(Potential):
     def call(self, x: tf.Tensor) -> tf.Tensor:
         return self.base.value(x) + self.extra.value(x)
 
+    @property
+    def has_fast_curvature(self) -> bool:
+        return self.base.has_fast_curvature and self.extra.has_fast_curvature
+
+    def force(self, x: tf.Tensor) -> tf.Tensor:
+        return (
+            self.base.force(x) + self.extra.force(x)
+            if self.has_fast_curvature
+            else super().force(x)
+        )
+
+    def curvature(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        if not self.has_fast_curvature:
+            return super().curvature(x, noise)
+        return self.base.curvature(x, noise) + self.extra.curvature(x, noise)
+
     def step_scales(self) -> np.ndarray:
         scales = [(part.step_scales(), part.parameters) for part in (self.base, self.extra)]
         return np.concatenate([np.ones(size) if own is None else own for own, size in scales])

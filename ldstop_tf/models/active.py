@@ -6,18 +6,17 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf import controls
-from ldstop_tf.controls.particles import Pairs, headings, interleave
-from ldstop_tf.core.dynamics import Dynamics
+from ldstop_tf.controls.particles import MOST_PARTICLES, Pairs
+from ldstop_tf.core.arrangement import Arrangement
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
-from ldstop_tf.processes.diffusion import Diffusion, DiffusionDynamics
-from ldstop_tf.processes.observable import Observable
+from ldstop_tf.models.particles import Particles
 
 _RANGE = 2 ** (1 / 6)  # of the repulsion
 _RARE, _NEVER = 6.0, 40.0  # energies, in units of the temperature D
 
 
-class ActiveBrownian(Diffusion):
+class ActiveBrownian(Particles):
     """Active Brownian discs of diameter 1 that repel each other, in a periodic square box.
 
     Each obeys dr = (v e(φ) + F) dt + √(2D) dW and dφ = √(2 Dr) dW, with e = (cos φ, sin φ). The
@@ -25,7 +24,7 @@ class ActiveBrownian(Diffusion):
     (x, y, φ) for each particle in turn: reshape it to `[..., particles, 3]`.
 
     Args:
-        particles: Their number. A step visits all pairs, so it suits tens of particles.
+        particles: Their number.
         density: Particles per unit area, which sets `box`. The packing fraction is π/4 of it.
         speed: v.
         diffusivity: D, which is also the temperature.
@@ -36,6 +35,8 @@ class ActiveBrownian(Diffusion):
     Attributes:
         box: The side of the box.
     """
+
+    box: float
 
     def __init__(
         self,
@@ -49,16 +50,10 @@ class ActiveBrownian(Diffusion):
     ) -> None:
         self.particles = options.count("particles", particles)
         self.box = math.sqrt(self.particles / options.positive("density", density))
-        self.speed = options.positive("speed", speed, or_zero=True)
-        self.diffusivity = options.positive("diffusivity", diffusivity)
-        self.rotational_diffusivity = options.positive(
-            "rotational_diffusivity",
-            3 * self.diffusivity if rotational_diffusivity is None else rotational_diffusivity,
-        )
+        heat = options.positive("diffusivity", diffusivity)
         self.repulsion = options.positive(
-            "repulsion", self.diffusivity if repulsion is None else repulsion, or_zero=True
+            "repulsion", heat if repulsion is None else repulsion, or_zero=True
         )
-        self._pairs = Pairs(self.particles, np.full(2, self.box))
         positions, spacing = _spread_out(self.particles)
         if self._interacts and (self.box < 2 * _RANGE or spacing * self.box < 1):
             most = self.particles * min(spacing, 1 / (2 * _RANGE)) ** 2
@@ -66,15 +61,23 @@ class ActiveBrownian(Diffusion):
                 f"density={density!r} leaves no room for {self.particles} particles of diameter "
                 f"1. Use at most {math.floor(100 * most) / 100}."
             )
-        # The golden angle spreads the headings evenly, so the start has no polar order.
-        angles = np.arange(self.particles) * np.pi * (3 - math.sqrt(5)) % (2 * np.pi)
-        diffusivities = [self.diffusivity, self.diffusivity, self.rotational_diffusivity]
-        super().__init__(
-            noise=np.sqrt(2 * np.tile(diffusivities, self.particles)),
-            x0=np.column_stack([positions * self.box, angles]).ravel(),
-            dt=self._safe_step() if dt is None else dt,
-            period=[self.box, self.box, 2 * np.pi] * self.particles,
-        )
+        few = self.particles <= MOST_PARTICLES
+        self._pairs = Pairs(self.particles, np.full(2, self.box)) if few else None
+        motion = heat, None, speed, rotational_diffusivity
+        super().__init__(None, positions * self.box, self.box, *motion, _RANGE, dt=dt)
+
+    def pair(self, r: tf.Tensor) -> tf.Tensor:
+        """The WCA energy."""
+        return 4 * self.repulsion * (tf.minimum(r, _RANGE) ** -6 - 0.5) ** 2
+
+    def _arranged(
+        self, start: np.ndarray, box: np.ndarray, cutoff: float | None
+    ) -> tuple[Arrangement, float]:
+        """From formulas. It has headings at any speed, and no wall, since its force has a floor."""
+        core, half = self._approach(_RARE) if self._interacts else 0.0, (self.box / 2,) * 2
+        packed = 0.8 if self._interacts else 3 * self.particles / self.box**2
+        lengths = _RANGE, 1.0, core, 0.0, half, half, packed
+        return Arrangement(self.particles, (self.box,) * 2, True, *lengths), self._safe_step()
 
     @property
     def _interacts(self) -> bool:
@@ -94,52 +97,28 @@ class ActiveBrownian(Diffusion):
             step = min(step, 1 / stiffness)
         return float(f"{step:.1g}")
 
-    def drift(self, x: tf.Tensor) -> tf.Tensor:
-        """Propulsion and repulsion, `[batch, 3 * particles]`."""
-        velocity = [self.speed * part for part in headings(x)]
-        if self._interacts:
-            dx, dy = self._pairs.separations(x)
-            # The floor is never met in a run. It lets a start with overlaps relax, not explode.
-            square = tf.clip_by_value(dx * dx + dy * dy, self._approach(_NEVER) ** 2, _RANGE**2)
-            inverse = 1 / square
-            sixth = inverse * inverse * inverse
-            push = 48 * self.repulsion * inverse * sixth * (sixth - 0.5)
-            for axis, apart in enumerate((dx, dy)):
-                velocity[axis] += self._pairs.collect_opposite(push * apart)
-        return interleave(*velocity, tf.zeros_like(velocity[0]))
+    def _push_at(self, square: tf.Tensor) -> tf.Tensor:
+        # The floor is never met in a run. It lets a start with overlaps relax, not explode.
+        inverse = 1 / tf.clip_by_value(square, self._approach(_NEVER) ** 2, _RANGE**2)
+        sixth = inverse * inverse * inverse
+        return 48 * self.repulsion * inverse * sixth * (sixth - 0.5)
 
-    def active_work(self) -> Observable:
-        """The work of propulsion over the temperature, (v/D) Σ e(φ)∘dr, in unit time.
+    def _push(self, r: tf.Tensor) -> tf.Tensor:
+        return self._push_at(r * r)
 
-        It is summed over particles. If they are free, λ(k) = N (v²/D) k(1 + k). Collisions lower
-        it, so k < 0 favours jammed clusters, and k > 0 particles that align or keep apart.
-        """
-        return _ActiveWork(self)
+    def _forces(self, places: list[tf.Tensor], given: Arrangement) -> list[tf.Tensor]:
+        """Few particles visit each pair once, in the order on which their fingerprints rest."""
+        if self._pairs is None or not self._interacts:
+            return super()._forces(places, given)
+        dx, dy = self._pairs.separations(places)
+        push = self._push_at(dx * dx + dy * dy)
+        return [self._pairs.collect_opposite(push * apart) for apart in (dx, dy)]
 
     def default_potential(self) -> controls.Potential | None:
-        """A `ParticlePotential` whose core is the particles' own."""
-        if self.particles == 1:
-            return None
-        return controls.ParticlePotential(core=self._approach(_RARE) if self._interacts else 0.0)
-
-    def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
-        dynamics = super().make_dynamics(observable, precision)
-        if isinstance(observable, _ActiveWork) and isinstance(dynamics, DiffusionDynamics):
-            # g acts on positions and depends on angles, so its Stratonovich correction is zero.
-            # Finding that out would take one pass for each coordinate, at every step.
-            dynamics.fields.g_varies = False
-        return dynamics
-
-
-class _ActiveWork(Observable):
-    def __init__(self, process: ActiveBrownian) -> None:
-        super().__init__()
-        self._process = process
-
-    def g(self, x: tf.Tensor) -> tf.Tensor:
-        cos, sin = headings(x)
-        factor = self._process.speed / self._process.diffusivity
-        return interleave(factor * cos, factor * sin, tf.zeros_like(cos))
+        """A `ParticlePotential` whose core is the particles' own, unless they are too many."""
+        if self.particles == 1 or self._pairs is None:
+            return super().default_potential()
+        return controls.ParticlePotential(core=self.arrangement.core)
 
 
 def _spread_out(particles: int) -> tuple[np.ndarray, float]:

@@ -1,11 +1,12 @@
-"""A path of a lattice in space and time."""
+"""A path of a chain of sites in space and time."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 SIZE = (9.0, 3.6)
-_COLUMNS = 1000
 
 
 def middle(states: np.ndarray, axes: int) -> np.ndarray:
@@ -16,29 +17,26 @@ def middle(states: np.ndarray, axes: int) -> np.ndarray:
     return states
 
 
+def shading(states: np.ndarray) -> dict[str, Any]:
+    """The options of an image of sites, from white to black."""
+    limits = {"vmin": min(states.min(), 0), "vmax": max(states.max(), 1)}
+    return {"cmap": "Greys", "origin": "lower", "interpolation": "none", **limits}
+
+
 def draw(
-    figure: Figure,
-    lines: np.ndarray,
-    waits: np.ndarray,
-    last: np.ndarray,
-    profile: np.ndarray,
-    title: str,
+    figure: Figure, times: np.ndarray, lines: np.ndarray, profile: np.ndarray, title: str
 ) -> None:
-    """`lines` holds each state's middle line, and `waits` how long it lasted."""
-    plane, sites, ends = middle(last[None], 2)[0], lines.shape[1], np.cumsum(waits)
-    widths = [4, 1, 2][: 1 + plane.ndim]
-    history, means, *others = figure.subplots(1, len(widths), width_ratios=widths)
-    shown = lines[np.searchsorted(ends, (np.arange(_COLUMNS) + 0.5) * ends[-1] / _COLUMNS)]
-    low, high = min(lines.min(), last.min(), 0), max(lines.max(), last.max(), 1)
-    style = {"cmap": "Greys", "vmin": low, "vmax": high, "origin": "lower", "interpolation": "none"}
-    image = history.imshow(shown.T, aspect="auto", extent=(0, ends[-1], -0.5, sites - 0.5), **style)
+    """`lines` are the states at equally spaced `times`."""
+    history, means = figure.subplots(1, 2, width_ratios=[4, 1])
+    style, sites = shading(lines), lines.shape[1]
+    low, high = style["vmin"], style["vmax"]
+    image = history.imshow(
+        lines.T, aspect="auto", extent=(0, times[-1], -0.5, sites - 0.5), **style
+    )
     history.set(xlabel="time", ylabel="site", title=title)
     history.yaxis.set_major_locator(MaxNLocator(integer=True))
     means.sharey(history)
-    means.plot(middle(profile[None], 1)[0], np.arange(sites), color="black")
+    means.plot(profile, np.arange(sites), color="black")
     means.set(xlabel="mean", xlim=(low - 0.03 * (high - low), high + 0.03 * (high - low)))
     means.tick_params(labelleft=False)
-    for snapshot in others:
-        snapshot.imshow(plane, **style)
-        snapshot.set(title="last state", xticks=[], yticks=[])
     figure.colorbar(image, ax=figure.axes, label="value", ticks=MaxNLocator(integer=True), pad=0.02)

@@ -127,12 +127,12 @@ class _Terms(NamedTuple):
 class DiffusionDynamics(Dynamics):
     """The control shifts the noise by u dt, which also serves where the noise is degenerate."""
 
-    def __init__(self, fields: Fields, dt: float) -> None:
+    def __init__(self, fields: Fields, dt: float, checks: DiffusionChecks | None = None) -> None:
         self.fields, periods = fields, tuple(fields.periods.tolist())
         self.space = Space("continuous", fields.x0.shape, fields.precision, periods=periods)
         varies = fields.reading("f").form.degree > 0
         self.traits = Traits(fields.x0, dt, bounded=all(periods), observable_varies=varies)
-        self.checks, self.search = DiffusionChecks(fields, dt), DiffusionSearch(fields)
+        self.checks, self.search = checks or DiffusionChecks(fields, dt), DiffusionSearch(fields)
         self.checks.require_stable(fields.x0[None])
 
     def fingerprint(self) -> Fingerprint:
@@ -159,6 +159,9 @@ class DiffusionDynamics(Dynamics):
         normal = tf.random.stateless_normal([steps, batch, self.fields.columns], seed)
         return tf.cast(normal, self.space.precision)
 
+    def controlled(self, control: controls.Control, k: tf.Tensor) -> "ControlledDiffusion":
+        return ControlledDiffusion(self.fields, self.traits.step_time, control, k)
+
     def steer(self, control: Steering, seed: int) -> Simulator:
         model, fields, size = attach(control, self, seed), self.fields, self.space.size
         if not isinstance(model, controls.Potential):
@@ -166,8 +169,8 @@ class DiffusionDynamics(Dynamics):
             functions.check(f"{type(model).__name__}.call", model, self.space.shape, batch)
         elif not model.is_built_in:
             self._check_own_potential(model)
-        general = getattr(type(model), "curvature", None) is controls.Potential.curvature
-        at = functools.partial(_ControlledDiffusion, fields, self.traits.step_time, model)
+        general = isinstance(model, controls.Potential) and not model.has_fast_curvature
+        at = functools.partial(self.controlled, model)
         return Simulator(
             self,
             model,
@@ -203,7 +206,7 @@ class DiffusionDynamics(Dynamics):
         return _Terms(*given, bend, noise if fields.noise_varies else ())
 
 
-class _ControlledDiffusion(Controlled):
+class ControlledDiffusion(Controlled):
     def __init__(self, fields: Fields, dt: float, control: controls.Control, k: tf.Tensor) -> None:
         self.fields, self.dt, self.control = fields, dt, control
         self.k = tf.cast(k, fields.precision)
@@ -234,29 +237,34 @@ class _ControlledDiffusion(Controlled):
         noise = self.fields.noise(x)
         return self.fields.drift(x) + calculus.to_state(noise, self._shift(x, noise))
 
-    def _wrap(self, x: tf.Tensor) -> tf.Tensor:
+    def wrapped(self, x: tf.Tensor) -> tf.Tensor:
         periods = self.fields.periods
         if not periods.any():
             return x
         turns = tf.stop_gradient(tf.floor(x / np.where(periods > 0, periods, 1.0)))
         return x - turns * periods
 
+    def taken(self, x: tf.Tensor, change: tf.Tensor, kick: tf.Tensor) -> tf.Tensor:
+        """The step, of which `kick` is the noise. One out of the domain, as of √x, is not taken."""
+        if not self.fields.noise_varies:
+            return change
+        landed = tf.stop_gradient(self.fields.noise(x + change))
+        inside = tf.reduce_all(tf.math.is_finite(landed), axis=[1, 2])
+        huge = ~tf.reduce_all(tf.abs(x + change) < 1e15, axis=1)
+        return tf.where((inside | huge)[:, None], change, tf.zeros_like(change))
+
     def move(self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool = False) -> Move:
         fields, dt, sigma = self.fields, self.dt, self.fields.noise(x)
         shift, kick = self._shift(x, sigma), noise * dt**0.5
         acting = shift if pathwise else tf.stop_gradient(shift)
         change = fields.drift(x) * dt + calculus.to_state(sigma, acting * dt + kick)
-        if fields.noise_varies:  # a step out of the domain, as below zero for √x, is not taken
-            landed = tf.stop_gradient(fields.noise(x + change))
-            inside = tf.reduce_all(tf.math.is_finite(landed), axis=[1, 2])
-            huge = ~tf.reduce_all(tf.abs(x + change) < 1e15, axis=1)
-            change = tf.where((inside | huge)[:, None], change, tf.zeros_like(change))
+        change = self.taken(x, change, calculus.to_state(sigma, kick))
         zero = tf.zeros_like(x[:, 0])
-        midpoint = self._wrap(x + change / 2)
+        midpoint = self.wrapped(x + change / 2)
         work = tf.reduce_sum(fields.g(midpoint) * change, axis=1) if fields.has_g else zero
         martingale = tf.reduce_sum(shift * kick, axis=1)
         return Move(
-            state=self._wrap(x + change),
+            state=self.wrapped(x + change),
             time=zero + dt,
             kl_rate=0.5 * tf.reduce_sum(shift**2, axis=1),
             kl_jump=zero,

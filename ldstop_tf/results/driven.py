@@ -11,25 +11,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from ldstop_tf._backend import laws
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._backend.unscoped import unscoped
-from ldstop_tf._io.atomic import PathLike
-from ldstop_tf._numerics import resolvent
+from ldstop_tf._io.atomic import PathLike, atomic_write
 from ldstop_tf.core.point import Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options, values
-from ldstop_tf.results.occupation import Occupation
+from ldstop_tf.results import filming
 from ldstop_tf.results.program import Program, save_module
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ldstop_tf.plotting.snapshots import Film
+
 EXPORT_VERSION = 1
 _MOVES_A_SITE = 24  # in a path that is to show the process
+_PARTICLE_STEPS, _COLUMNS = (200, 3000), 1000
 _GRAPH = "saved_model.pb"
 _VIEWS = {
     "drift": "a Diffusion",
@@ -63,11 +64,17 @@ class Driven:
         states: The labels of its states, where they have any.
     """
 
-    def __init__(self, program: Program, point: Point, states: Sequence[Hashable] | None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        point: Point,
+        states: Sequence[Hashable] | None,
+        typical: "Driven | None" = None,
+    ) -> None:
         if not point.walkers.size:
             raise InputError(f"There is no driven process at k = {point.k:g}. {point.reason}")
         self._program, self._point, self.states = program, point, states
-        self.k, self.a = point.k, point.a
+        self.k, self.a, self._typical = point.k, point.a, typical
         self._shape = point.walkers.shape[1:]
         self._dtype = np.int32 if point.walkers.dtype.kind == "i" else np.float64
 
@@ -170,7 +177,8 @@ class Driven:
 
         It is summed where λ was. Otherwise it is the time average over a few hundred paths.
         """
-        self._require_rule("profile")
+        if not hasattr(self._program.module, "moves"):
+            raise InputError("`profile` is for a lattice or a local rule. Use `simulate`.")
         if self._point.mean_state.size:
             return self._point.mean_state.copy()
         size, total, time = int(np.prod(self._shape)), np.zeros(self._shape), 0.0
@@ -185,68 +193,71 @@ class Driven:
         return total / time
 
     def plot(
-        self, horizon: int | None = None, *, seed: int = 0, path: PathLike | None = None
+        self, horizon: float | None = None, *, seed: int = 0, path: PathLike | None = None
     ) -> "Figure":
-        """Draw one path of a lattice in space and time, beside its `profile`.
+        """Draw a lattice or some particles.
 
-        Of a lattice with more axes it shows the middle line, and a snapshot of the middle plane.
+        A chain of sites is shown in space and time, beside its `profile`. Anything else is shown
+        beside the typical process: the middle plane of a lattice, particles from above, or their
+        paths if they are on a line.
 
         Args:
-            horizon: The number of moves; by default 24 a site.
+            horizon: The length of the path, as in `simulate`; by default a few relaxation times.
             seed: One seed gives one picture.
             path: A file to save to, as in `Result.plot`.
         """
-        from ldstop_tf.plotting import figures, lattices
+        from ldstop_tf.plotting import figures, lattices, snapshots
 
-        self._require_rule("plot")
-        size = int(np.prod(self._shape))
-        left = _MOVES_A_SITE * size if horizon is None else options.count("horizon", horizon)
-        x, lines, waits = None, [], []
-        while left:  # in legs, since only one line of each state is kept
-            leg = min(left, max(1, 2**23 // size))
-            paths = self.simulate(1, leg, options.count("seed", seed, 0) * 2**32 + left, x)
-            x, left = paths.states[:, -1], left - leg
-            lines.append(lattices.middle(paths.states[0, :-1], 1))
-            waits.append(np.diff(paths.times[0]))
-        title = f"k = {self.k:g}, a = {self.a:.4g}"
-        with figures.drawing(lattices.SIZE, path) as figure:
-            parts = np.concatenate(lines), np.concatenate(waits), paths.states[0, -1]
-            lattices.draw(figure, *parts, self.profile(seed), title)
+        is_chain = hasattr(self._program.module, "moves") and sum(n > 1 for n in self._shape) < 2
+        films = self._films("plot", horizon, _COLUMNS, seed, alone=is_chain)
+        with figures.drawing(lattices.SIZE if is_chain else snapshots.SIZE, path) as figure:
+            if is_chain:
+                lines, profile = films[0].frames.reshape(_COLUMNS, -1), self.profile(seed).ravel()
+                lattices.draw(figure, films[0].times, lines, profile, films[0].title)
+            else:
+                snapshots.draw(figure, films)
         return figure
 
-    def _require_rule(self, name: str) -> None:
-        if not hasattr(self._program.module, "moves"):
-            raise InputError(f"`{name}` is for a lattice or a local rule. Use `simulate`.")
+    def animate(
+        self, path: PathLike, horizon: float | None = None, *, frames: int = 60, seed: int = 0
+    ) -> None:
+        """Write a GIF of a lattice or of some particles, typical beside driven, on one clock.
 
-    def _matrix(self, name: str) -> sparse.csr_array:
-        entries, columns, starts = (
-            part.numpy() for part in self._call(name, self._point.walkers[:1])
-        )
-        return sparse.csr_array((entries, columns, starts), shape=(len(starts) - 1,) * 2)
+        `horizon` and `seed` are as in `plot`.
+        """
+        from ldstop_tf.plotting import snapshots
 
-    def transition_matrix(self) -> sparse.csr_array:
-        """A chain's row-stochastic matrix, in the order of `states`."""
-        return self._matrix("transition_matrix")
+        if Path(path).suffix.lower() != ".gif":
+            raise InputError(f"Cannot write an animation as '{path}'. End the name in .gif.")
+        frames = options.count("frames", frames, least=2)
+        options.within_limit("The number of frames", frames, "Use fewer.", _COLUMNS)
+        films = self._films("animate", horizon, frames, seed, alone=False)
+        with atomic_write(path) as file:
+            snapshots.write_gif(file, films)
 
-    def rate_matrix(self, generator: bool = False) -> sparse.csr_array:
-        """A jump process's rates, with a zero diagonal; or, if `generator`, rows that sum to 0."""
-        rates = self._matrix("rate_matrix")
-        return (
-            sparse.csr_array(rates - sparse.diags_array(rates.sum(axis=1))) if generator else rates
-        )
+    def _films(
+        self, name: str, horizon: float | None, frames: int, seed: int, alone: bool
+    ) -> list["Film"]:
+        from ldstop_tf.plotting.snapshots import Film
 
-    def occupation(self) -> Occupation:
-        """The stationary probability of each state of a matrix process."""
-        if self.states is None:
-            raise InputError(
-                "`occupation` is for a matrix process. Use `simulate` to sample states."
-            )
-        timed = hasattr(self._program.module, "rate_matrix")
-        matrix = self.rate_matrix() if timed else self.transition_matrix()
-        rates = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
-        return Occupation(
-            self.states, resolvent.stationary(rates, resolvent.method_for(rates)).probabilities
-        )
+        module, size = self._program.module, int(np.prod(self._shape))
+        if not (hasattr(module, "particles") or hasattr(module, "moves")):
+            raise InputError(f"`{name}` is for a lattice or for particles. Use `simulate`.")
+        step, steps = float(module.step_time.numpy()), _MOVES_A_SITE * size
+        if horizon is not None:
+            steps = max(1, round(options.positive("horizon", horizon) / step))
+        elif hasattr(module, "particles"):
+            steps = int(np.clip(3 * self._point.stride, *_PARTICLE_STEPS))
+        shown = [self] if alone or self._typical is None or not self.k else [self._typical, self]
+        paths = [filming.thinned(each.simulate, steps, step, size, seed) for each in shown]
+        times, films = np.linspace(0, min(path[0][-1] for path in paths), frames), []
+        for each, (entered, states) in zip(shown, paths, strict=True):
+            title = f"{'Driven' if each.k else 'Typical'}: k = {each.k:g}, a = {each.a:.4g}"
+            parts = [states[np.searchsorted(entered, times * (1 + 1e-12), side="right") - 1]]
+            if hasattr(module, "particles"):
+                parts = [part.numpy() for part in each._call("particles", parts[0])]
+            films.append(Film(title, times, *parts))
+        return films
 
     def export(self, path: PathLike) -> None:
         """Write a SavedModel that plain TensorFlow runs. An earlier export there is replaced.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
@@ -140,7 +141,11 @@ class Result:
             )
         from ldstop_tf.results.driven import Driven
 
-        return Driven(program, point, self.states)
+        typical = None
+        if point.k != 0 and self.origin is not None:
+            with contextlib.suppress(InputError):  # it is only for pictures
+                typical = self.driven(0.0)
+        return Driven(program, point, self.states, typical)
 
     def scgf_at(self, k: ArrayLike) -> np.ndarray:
         """λ at any `k` (a number or an array) between the fitted points.

@@ -18,6 +18,7 @@ from ldstop_tf.processes.diffusion import DiffusionDynamics
 from ldstop_tf.processes.iid import IIDDynamics
 from ldstop_tf.processes.listed import ListedDynamics
 from ldstop_tf.processes.local import RuleDynamics
+from ldstop_tf.processes.particles import ParticleDynamics
 from ldstop_tf.processes.rule import Rule
 from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.grid import grid_solver, separated_solver
@@ -75,6 +76,8 @@ def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.C
     if name != WIDENED:
         return RegionPotential() if name == REGION else MatrixProductPotential()
     extra = controls.ConvPotential() if dynamics.space.levels else RidgePotential()
+    if isinstance(dynamics, ParticleDynamics) and process.default_potential() is not None:
+        extra = controls.MessagePotential()
     return WidenedPotential(default_control(process, dynamics, for_newton=True), extra)
 
 

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 import ldstop_tf as ld
 from ldstop_tf._backend import calculus
-from ldstop_tf.controls.particles import headings
+from ldstop_tf.controls.particles import cosine_and_sine
 from ldstop_tf.models import (
     ActiveBrownian,
     East,
@@ -221,7 +221,7 @@ def test_linear_default_step_is_stable_for_a_fast_rotation():
 
 def test_headings_are_exact():
     angles = np.linspace(-20, 20, 1001)
-    cos, sin = headings(tf.constant(np.repeat(angles, 3)[None]))
+    cos, sin = cosine_and_sine(tf.constant(angles[None]))
     np.testing.assert_allclose([cos[0], sin[0]], [np.cos(angles), np.sin(angles)], atol=1e-14)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from ldstop_tf.sampling.matrix_product.policy import POLICY
+from ldstop_tf.sampling.matrix_product.policy import POLICY, UnsuitableError
 
 _CHECK_EVERY = 4
 _CANCELLED = 1e-4  # of a squared length; the rest is then made orthogonal once more
@@ -20,6 +20,8 @@ def improve(
     It stops at a share of the first residual, never at a fixed one, so that every visit gains.
     """
     basis, small = np.empty((most + 1, start.size)), np.zeros((most + 1, most))
+    if not start @ start > 0:
+        raise UnsuitableError("the sweeps do not settle")
     basis[0] = start / math.sqrt(start @ start)
     for count in range(1, most + 1):
         known, new = basis[:count], apply(basis[count - 1])
