@@ -10,6 +10,8 @@ from scipy.sparse.linalg import eigs
 
 import ldstop_tf as ld
 from benchmarks.isolation import peak_megabytes
+from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf.sampling.walkers import Walkers
 from tests import cases
 
 PAPER = {
@@ -58,6 +60,27 @@ def lattice_step(sites):
     trainer = _AtOneK(case.process, case.observable, control, seed=0)
     short, long = (trainer.time(0.3, 5, trajectories=256, horizon=n)["epoch"] for n in (256, 2304))
     return {"step": (long - short) / 2048}
+
+
+def particle_step(count, channels):
+    """Soft discs at one density, from the difference between two horizons."""
+    box = np.sqrt(count / 0.4)
+    x0 = np.random.default_rng(0).uniform(0, box, (count, 2))
+    process = ld.models.Particles(lambda r: 10 * (1 - r) ** 2, x0, box, cutoff=1.0, dt=1e-3)
+    observable, control = (
+        process.pair_sum(lambda r: 1 - r, 1.0),
+        ld.controls.MessagePotential(channels),
+    )
+    walkers = Walkers(
+        process.make_dynamics(observable, "float64").steer(control, 0), Runtime(None, True), 0
+    )
+    walkers.populate(16)
+    seconds = []
+    for steps in (32, 32, 96):  # the first compiles
+        start = time.perf_counter()
+        walkers.run_for(steps * process.dt, steps, control.get_flat(), 0.1)
+        seconds.append(time.perf_counter() - start)
+    return {"step": (seconds[2] - seconds[1]) / (64 * 16)}
 
 
 def _errors(result, exact):

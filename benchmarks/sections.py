@@ -103,6 +103,14 @@ def lattice_step():
         yield str(sites), f"{1e6 * step:.0f} µs", f"{1e6 * step / sites:.2f} µs"
 
 
+def particle_step():
+    """One step of one weighted walker of soft discs, with the default potential"""
+    yield "Particles", "Time a particle", "Peak memory"
+    for count in (100, 1000):
+        ours = isolated("runs.particle_step", count, 0)
+        yield str(count), f"{1e6 * ours['step'] / count:.1f} µs", f"{ours['peak']:.0f} MB"
+
+
 def matrices():
     """Random walks, against SciPy's sparse eigensolver"""
     yield "Case", "ldstop_tf", "ARPACK", "Difference in λ", "Our bracket", "ARPACK's entries ≤ 0"
@@ -185,6 +193,7 @@ ALL = {
         cloning,
         scaling,
         lattice_step,
+        particle_step,
         matrices,
         known_chains,
         chains,

@@ -7,6 +7,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping
 
+import numpy as np
 import tensorflow as tf
 
 
@@ -26,7 +27,7 @@ class Jet:
     ) -> None:
         self.value, self.slopes, self.bend = value, dict(slopes or {}), bend
 
-    def __add__(self, other: "Jet | float") -> "Jet":
+    def __add__(self, other: "Jet | float | np.ndarray") -> "Jet":
         other = other if isinstance(other, Jet) else Jet(other)
         slopes = {
             way: _sum(self.slopes.get(way), other.slopes.get(way))
@@ -34,7 +35,7 @@ class Jet:
         }
         return Jet(self.value + other.value, slopes, _sum(self.bend, other.bend))
 
-    def __mul__(self, other: "Jet | float") -> "Jet":
+    def __mul__(self, other: "Jet | float | np.ndarray") -> "Jet":
         if not isinstance(other, Jet):
             return self.linear(lambda part: part * other)
         both = self.linear(lambda part: part * other.value) + other.linear(
@@ -78,16 +79,16 @@ def dot(first: Iterable[Jet], second: Iterable[Jet]) -> Jet:
     return total(a * b for a, b in zip(first, second, strict=False))
 
 
-def stacked(jets: list[Jet]) -> Jet:
-    """Along a new first axis. All values have one shape."""
-    zero = tf.zeros_like(jets[0].value)
+def joined(jets: list[Jet]) -> Jet:
+    """Along their first axis."""
 
-    def stack(parts: Iterable[tf.Tensor | None]) -> tf.Tensor:
-        return tf.stack([zero if part is None else zero + part for part in parts])
+    def join(parts: Iterable[tf.Tensor | None]) -> tf.Tensor:
+        pairs = zip((tf.zeros_like(jet.value) for jet in jets), parts, strict=True)
+        return tf.concat([_sum(zero, part) for zero, part in pairs], 0)
 
     ways = dict.fromkeys(way for jet in jets for way in jet.slopes)
-    slopes = {way: stack(jet.slopes.get(way) for jet in jets) for way in ways}
-    return Jet(stack(j.value for j in jets), slopes, stack(j.bend for j in jets) if ways else None)
+    slopes = {way: join(jet.slopes.get(way) for jet in jets) for way in ways}
+    return Jet(join(j.value for j in jets), slopes, join(j.bend for j in jets) if ways else None)
 
 
 def _sum(*parts: tf.Tensor | None) -> tf.Tensor | None:

@@ -21,6 +21,11 @@ class Partners(NamedTuple):
     counts: tf.Tensor  # 1 for a partner within reach, else 0; NaN where the list overflowed
 
 
+def over_partners(values: tf.Tensor) -> tf.Tensor:
+    """The sum along the last axis. XLA would fuse a plain sum with its terms into a slow loop."""
+    return tf.tensordot(values, tf.ones([values.shape[-1], 2], values.dtype), 1)[..., 0]
+
+
 class Neighbours:
     """Cell lists where they pay. They have a fixed length, since compiled code needs one.
 
@@ -34,7 +39,9 @@ class Neighbours:
         self.count, self.box, self.reach = count, box, reach
         most = max(3, math.ceil((_CELLS_A_PARTICLE * count) ** (1 / len(box))))
         closed = [max(min(int(side / reach), most), 1) for side in box if side]
-        rest = (_CELLS_A_PARTICLE * count / math.prod(closed)) ** (1 / max(len(box) - len(closed), 1))
+        rest = (_CELLS_A_PARTICLE * count / math.prod(closed)) ** (
+            1 / max(len(box) - len(closed), 1)
+        )
         cells = [closed.pop(0) if side else max(3, math.ceil(rest)) for side in box]
         self._cells = [number if number >= 3 else 1 for number in cells]
         # An open axis is wrapped round too. Far particles then share a cell, which does no harm.

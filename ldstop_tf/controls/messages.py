@@ -3,17 +3,16 @@
 import dataclasses
 import itertools
 import math
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend import jets
 from ldstop_tf._backend.jets import Jet
-from ldstop_tf._backend.neighbours import Neighbours
+from ldstop_tf._backend.neighbours import Neighbours, over_partners
 from ldstop_tf.controls import layers
 from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, serializable
-from ldstop_tf.controls.particles import cosine_and_sine
 from ldstop_tf.core.arrangement import Arrangement
 from ldstop_tf.core.policies import GAPS
 from ldstop_tf.errors import InputError
@@ -21,11 +20,22 @@ from ldstop_tf.inputs import options
 
 _MOST_ALL_PAIRS = 64  # particles; more hear only from near ones, if the force has a cutoff
 _FURTHER = 1.5  # spacings, by which they then hear beyond it
-_MODES, _PLACES = 3, np.linspace(-2, 2, 5)  # of one particle's terms: in a box, and in a trap
-_ANGULAR = 8  # terms of a pair of active particles
+_MODES, _PLACES = (
+    np.arange(1, 4),
+    np.linspace(-2, 2, 5),
+)  # of one particle's terms: in a box, and in a trap
+_ANGULAR = (8, 6)  # terms of a pair of active particles, and those that a swap leaves alone
 
 # Directions of a jet: "x" and an axis, "own" and "other" and an entry of a heading.
 _Noise = tuple[tf.Tensor, tf.Tensor] | None  # of a position and of a heading
+
+
+class _Sums(NamedTuple):
+    """Each `[1 + channels, batch, particles]`. The first row enters V as it is."""
+
+    heard: Jet
+    own: Jet
+    elsewhere: tf.Tensor  # the sum of the squared slopes along all other particles' entries
 
 
 @serializable
@@ -62,7 +72,7 @@ class MessagePotential(Potential):
 
     def arrange(self, arrangement: Arrangement) -> None:
         """Learn the particles' layout and lengths. Those of the first process are kept."""
-        old = vars(self).setdefault("arrangement", arrangement)
+        old = self.arrangement = getattr(self, "arrangement", arrangement)
         if (old.box, old.count, old.width) != (
             arrangement.box,
             arrangement.count,
@@ -87,11 +97,15 @@ class MessagePotential(Potential):
         self._far = min(self.neighbours.reach, 3 * max(given.extent) + given.spacing)
         near = min(max(given.core, self._softness), self._far / 2)
         self._knots = np.linspace(np.log(near / self._far), 0, self.radial)
-        random, rows = self.random(), 1 + self.channels
-        own = len(
-            self._own_terms(*self._particles(tf.ones([1, self.space.size], self.dtype), None))
+        self._ways = tuple(
+            f"{'x' if i < given.dimensions else 'own'}{i}" for i in range(given.width)
         )
-        pair = random.normal(size=(_ANGULAR if given.is_active else 1, rows, self.radial + 2))
+        random, rows = self.random(), 1 + self.channels
+        example = self._particles(tf.ones([1, self.space.size], self.dtype), None)
+        own = len(self._own_terms(*example).value)
+        pair = random.normal(
+            size=(_ANGULAR[self.linear] if given.is_active else 1, rows, self.radial + 2)
+        )
         pair[:, 0] = 0.0
         self.pair = layers.weight(self, "pair", pair / math.sqrt(pair[:, 0].size))
         self.single = layers.weight(self, "single", np.zeros((rows, own)))
@@ -106,62 +120,58 @@ class MessagePotential(Potential):
     def adapt(self, states: np.ndarray, diffusivity: np.ndarray) -> None:
         if self.channels and not self.units.numpy().any():
             some = tf.constant(states[: max(1, 2**22 // self.footprint)], self.compute_dtype)
-            sums = self._sums(some, None)[0].value.numpy()[1:]
+            sums = self._sums(some, None).heard.value.numpy()[1:]
             mean, spread = sums.mean((1, 2), keepdims=True), sums.std((1, 2), keepdims=True)
             self.units.assign(np.stack([mean, 1 / np.where(spread > 0, spread, 1.0)]))
 
     def _particles(self, x: tf.Tensor, noise: _Noise) -> tuple[list[Jet], list[Jet]]:
         """Each particle's position and heading, by axis."""
         given = self.arrangement
-        ways = [f"x{i}" if i < given.dimensions else f"own{i}" for i in range(given.width)]
         entries = [
             Jet(x[:, i :: given.width], noise and {way: noise[i >= given.dimensions]})
-            for i, way in enumerate(ways)
+            for i, way in enumerate(self._ways)
         ]
         position, heading = entries[: given.dimensions], entries[given.dimensions :]
         if len(heading) == 1:
             return position, _wave(heading[0])[: given.dimensions]
         return position, [part * jets.dot(heading, heading).inverse_root() for part in heading]
 
-    def _own_terms(self, position: list[Jet], heading: list[Jet]) -> list[Jet]:
-        given, terms, trapped = self.arrangement, [*heading], []
+    def _own_terms(self, position: list[Jet], heading: list[Jet]) -> Jet:
+        """`[terms, batch, particles]`. A free cloud has none of its place, or it could be held."""
+        given, trapped = self.arrangement, []
+        position, heading = ([_row(part) for part in each] for each in (position, heading))
+        terms = [position[0] * 0.0, *heading]
         for axis, along in enumerate(position):
             if side := given.box[axis]:
-                found = [
-                    part
-                    for n in range(_MODES)
-                    for part in _wave(along * (2 * np.pi * (n + 1) / side))
-                ]
-            else:
+                found = jets.joined(_wave(along * _column(2 * np.pi * _MODES / side)))
+            elif given.is_trapped:
                 trapped.append(y := (along + -given.centre[axis]) * (1 / given.extent[axis]))
-                found = [y, *((y + place).step() for place in _PLACES.tolist())]
-            terms += [
-                *found,
-                *(term * facing for term in found for facing in heading[axis : axis + 1]),
-            ]
-        terms += [a * b for a, b in itertools.combinations_with_replacement(trapped, 2)]
+                found = jets.joined([y, (y + _column(_PLACES)).step()])
+            else:
+                continue
+            terms += [found, *(found * facing for facing in heading[axis : axis + 1])]
+        for each in (trapped, heading):
+            terms += [a * b for a, b in itertools.combinations_with_replacement(each, 2)]
         if len(trapped) > 1:
             radius = jets.dot(trapped, trapped) * (1 / len(trapped))
-            terms += [(radius + -place).step() for place in (0.0, 1.0, 2.0, 3.0)]
-        return terms
+            terms.append((radius + _column(-2 - _PLACES)).step())
+        return jets.joined(terms)
 
     def _radial_terms(self, square: Jet) -> Jet:
-        """`[terms, …]`, of the square of the distance."""
+        """`[terms, batch, particles, slots]`, of the square of the distance."""
+        square = _row(square)
         soft = square + self._softness**2
         inverse, width = 0.5 / soft.value, float(self._knots[1] - self._knots[0])
         log = soft.through(0.5 * tf.math.log(soft.value / self._far**2), inverse, -2 * inverse**2)
-        terms = [log, *(((log + -knot) * (1 / width)).step() for knot in self._knots.tolist())]
+        terms = [log, ((log + -_column(self._knots)[..., None]) * (1 / width)).step()]
         if np.isinf(self.neighbours.reach):
-            return jets.stacked([*terms, square * self._far**-2])
+            return jets.joined([*terms, square * self._far**-2])
         inside = square * -(self.neighbours.reach**-2) + 1.0
         fade = inside * inside * inside  # so V has two derivatives at the reach
-        return jets.stacked([*(term * fade for term in terms), fade])
+        return jets.joined([*(term * fade for term in terms), fade])
 
-    def _sums(self, x: tf.Tensor, noise: _Noise) -> tuple[Jet, tf.Tensor]:
-        """`[1 + channels, batch, particles]`, with the slopes along each particle's own entries.
-
-        The second is the sum of the squared slopes along those of all other particles.
-        """
+    def _sums(self, x: tf.Tensor, noise: _Noise) -> _Sums:
+        """Slopes are along each particle's own entries."""
         position, heading = self._particles(x, noise)
         partners = self.neighbours([along.value for along in position])
         # A separation feels the noise of both particles.
@@ -171,21 +181,20 @@ class MessagePotential(Potential):
         ]
         one = tf.ones([], x.dtype)
         radial = self._radial_terms(Jet(partners.square, noise and {"square": one}))
-        radial, square = radial.linear(lambda part: part * partners.counts), jets.dot(apart, apart)
-        weights, messages = tf.convert_to_tensor(self.pair), []
-        for place, angular in enumerate(self._angular(apart, heading, partners.of)):
-            mixed = radial.linear(lambda part, w=weights[place]: tf.tensordot(w, part, 1))  # type: ignore[misc]
+        square = jets.dot(apart, apart)
+        messages, angulars = [], self._angular(apart, heading, partners.of)
+        for weights, angular in zip(tf.unstack(self.pair), angulars, strict=True):
+            mixed = _mixed(weights, radial) * Jet(partners.counts)
             messages.append(
                 square.through(mixed.value, mixed.slopes.get("square"), mixed.bend) * angular
             )
         message = jets.total(messages)
-        heard, elsewhere = message.linear(lambda part: tf.reduce_sum(part, -1)), 0 * one
+        heard, elsewhere = message.linear(over_partners), 0 * one
         for way, slope in message.slopes.items():
             share = 0.5 if way.startswith("x") else float(way.startswith("other"))
-            elsewhere += share * tf.reduce_sum(slope * slope, -1)
+            elsewhere += share * over_partners(slope * slope)
             heard.slopes[way] *= math.sqrt(1 - share)
-        own = jets.stacked(self._own_terms(position, heading))
-        return heard + own.linear(lambda part: tf.tensordot(self.single, part, 1)), elsewhere
+        return _Sums(heard, _mixed(self.single, self._own_terms(position, heading)), elsewhere)
 
     def _angular(self, apart: list[Jet], heading: list[Jet], of: Any) -> list[Jet | float]:
         if not heading:
@@ -196,11 +205,15 @@ class MessagePotential(Potential):
             part.slopes = {way.replace("own", "other"): s for way, s in part.slopes.items()}
         unit = (jets.dot(apart, apart) + self.arrangement.spacing**2 / 4).inverse_root()
         a, b, c = jets.dot(own, apart) * unit, jets.dot(other, apart) * unit, jets.dot(own, other)
+        if self.linear:
+            closing = a + b * -1.0
+            return [1.0, closing, c, a * b, a * a + b * b, c * closing]
         return [1.0, a, b, c, a * b, a * a, b * b, c * a]
 
     def _energies(self, x: tf.Tensor, noise: _Noise) -> Jet:
         """Each particle's part of V. Its slopes are not whole, and its bend is."""
-        sums, elsewhere = self._sums(x, noise)
+        heard, own, elsewhere = self._sums(x, noise)
+        sums = heard + own
         plain = sums.linear(lambda part: part[0])
         if not self.channels:
             return plain
@@ -215,6 +228,14 @@ class MessagePotential(Potential):
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(self._energies(x, None).value, axis=1)
+
+    def force(self, x: tf.Tensor) -> tf.Tensor:
+        """With no channels each message is returned, so a particle needs only its own list."""
+        if self.channels or type(self).call is not MessagePotential.call:
+            return super().force(x)
+        heard, own, _ = self._sums(x, (tf.ones([], x.dtype),) * 2)
+        slopes = (heard * 2.0 + own).slopes
+        return tf.reshape(tf.stack([slopes[way][0] for way in self._ways], 2), tf.shape(x))
 
     def curvature(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         """In one forward pass."""
@@ -231,6 +252,18 @@ class MessagePotential(Potential):
         super().build_from_config(config)
 
 
+def _row(jet: Jet) -> Jet:
+    return jet.linear(lambda part: part[None])
+
+
+def _column(values: np.ndarray) -> np.ndarray:
+    return values[:, None, None]
+
+
+def _mixed(weights: tf.Tensor, terms: Jet) -> Jet:
+    return terms.linear(lambda part: tf.tensordot(weights, part, 1))
+
+
 def _wave(angle: Jet) -> list[Jet]:
-    cos, sin = cosine_and_sine(angle.value)
+    cos, sin = tf.cos(angle.value), tf.sin(angle.value)
     return [angle.through(cos, -sin, -cos), angle.through(sin, cos, -sin)]

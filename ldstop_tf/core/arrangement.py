@@ -31,6 +31,7 @@ class Arrangement:
     centre: tuple[float, ...]
     extent: tuple[float, ...]
     density: float
+    is_trapped: bool = False  # there is an external force
 
     @property
     def dimensions(self) -> int:

@@ -80,9 +80,13 @@ class Controlled(Protocol):
     def local(self, x: tf.Tensor, terms: Terms) -> Local:
         """The local SCGF, given `simulator.terms(x)`."""
 
+    def walk(self, x: tf.Tensor, noise: tf.Tensor) -> Move:
+        """One step of a walker that is weighted by `local`, and so needs no likelihood ratio."""
+        return self.move(x, noise)
+
     def step(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         """The next state of a walker that samples `local`."""
-        return self.move(x, noise).state
+        return self.walk(x, noise).state
 
     def generate(self, x: tf.Tensor, noise: tf.Tensor) -> Move:
         """One step of the driven process that users get."""

@@ -79,7 +79,8 @@ class Fault(enum.Enum):
     )
     IMPRECISE = (
         "The error is too large a part of λ to be trusted.",
-        "Give more `seconds`, or call `trainer.refine(result)` with more `walkers`.",
+        "Give more `seconds`, or call `trainer.refine(result)` with more `walkers`. For a "
+        "diffusion, also lower `dt`.",
     )
     TRUNCATED = (
         "The matrix product is cut too short for its error to be trusted.",

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ldstop_tf import controls
 from ldstop_tf._backend import calculus
-from ldstop_tf._backend.neighbours import Neighbours, Partners
+from ldstop_tf._backend.neighbours import Neighbours, Partners, over_partners
 from ldstop_tf.core.arrangement import Arrangement
 from ldstop_tf.core.dynamics import Dynamics
 from ldstop_tf.errors import FunctionError, InputError
@@ -100,16 +100,20 @@ class Particles(Diffusion):
         first = pilot.survey(start[None], box, 0.03 * size / len(start))
 
         def arranged(found: pilot.Survey, core: float = 0.0, wall: float = 0.0) -> Arrangement:
-            lengths = map(pilot.rounded, (found.spacing, core, wall))
-            centre = np.round(4 * found.centre / (extent := [*map(pilot.rounded, found.extent)]))
-            cloud = (
-                tuple((centre * extent / 4).tolist()),
-                tuple(extent),
-                pilot.rounded(found.density),
-            )
+            extent = np.array([*map(pilot.rounded, found.extent)])
             return Arrangement(
-                len(start), tuple(box.tolist()), self.speed > 0, cutoff, *lengths, *cloud
-            )  # type: ignore[arg-type]
+                count=len(start),
+                box=tuple(box.tolist()),
+                is_active=self.speed > 0,
+                cutoff=cutoff,
+                spacing=pilot.rounded(found.spacing),
+                core=pilot.rounded(core),
+                wall=pilot.rounded(wall),
+                centre=tuple((np.round(4 * found.centre / extent) * extent / 4).tolist()),
+                extent=tuple(extent.tolist()),
+                density=pilot.rounded(found.density),
+                is_trapped=self.external is not None,
+            )
 
         def forces(x: np.ndarray, found: pilot.Survey) -> np.ndarray:
             by_axis = tf.unstack(tf.constant(x), axis=2)
@@ -194,7 +198,7 @@ class Particles(Diffusion):
             partners = self._neighbours(given, given.cutoff)(places)
             push = self._push(self._distances(partners, given)) * partners.counts
             forces = [
-                force - tf.reduce_sum(push * apart, axis=2)
+                force - over_partners(push * apart)
                 for force, apart in zip(forces, partners.apart, strict=True)
             ]
         return forces
@@ -228,7 +232,7 @@ class Particles(Diffusion):
             given = self.arrangement
             partners = self._neighbours(given, reach)(positions(x, given))
             values = tf.cast(u(self._distances(partners, given)), x.dtype)
-            return tf.reduce_sum(values * partners.counts, axis=[1, 2]) / 2
+            return tf.reduce_sum(over_partners(values * partners.counts), axis=1) / 2
 
         return Observable(f=f)
 

@@ -10,7 +10,7 @@ from ldstop_tf.errors import InputError
 
 _BLOCK, _BLOCKS = 24, (1, 40)  # steps; and the least and the most blocks
 _SETTLED = 0.1  # the change of each length over a block
-_STIFFNESS, _KICK, _PUSH = 0.1, 0.2, 0.1  # in one step: times dt; and these two in spacings
+_STIFFNESS, _KICK, _PUSH = 0.1, 0.15, 0.1  # in one step: times dt; and these two in spacings
 RARE, NEVER = 6.0, 20.0  # energies, in units of the temperature
 
 

@@ -1,7 +1,7 @@
 """Diffusions."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -254,11 +254,16 @@ class ControlledDiffusion(Controlled):
         return tf.where((inside | huge)[:, None], change, tf.zeros_like(change))
 
     def move(self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool = False) -> Move:
+        return self.moved(x, noise, pathwise, self.taken)
+
+    def moved(
+        self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool, taken: Callable[..., tf.Tensor]
+    ) -> Move:
         fields, dt, sigma = self.fields, self.dt, self.fields.noise(x)
         shift, kick = self._shift(x, sigma), noise * dt**0.5
         acting = shift if pathwise else tf.stop_gradient(shift)
         change = fields.drift(x) * dt + calculus.to_state(sigma, acting * dt + kick)
-        change = self.taken(x, change, calculus.to_state(sigma, kick))
+        change = taken(x, change, calculus.to_state(sigma, kick))
         zero = tf.zeros_like(x[:, 0])
         midpoint = self.wrapped(x + change / 2)
         work = tf.reduce_sum(fields.g(midpoint) * change, axis=1) if fields.has_g else zero

@@ -24,8 +24,10 @@ class Equation(Protocol):
 
     x0: np.ndarray
     periods: np.ndarray
-    drift: Given
     noise: Given
+
+    @property
+    def drift(self) -> Given: ...
 
 
 class Fields:

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from ldstop_tf import controls
 from ldstop_tf._backend.neighbours import Neighbours
+from ldstop_tf._backend.rows import where_rows
 from ldstop_tf.controls.messages import MessagePotential
 from ldstop_tf.controls.particles import cosine_and_sine
 from ldstop_tf.core.arrangement import Arrangement
@@ -42,6 +43,18 @@ def as_states(by_axis: Sequence[tf.Tensor], given: Arrangement) -> tf.Tensor:
     """The inverse of `positions`, with zeros for the headings."""
     entries = [*by_axis, *[tf.zeros_like(by_axis[0])] * (given.width - len(by_axis))]
     return tf.reshape(tf.stack(entries, axis=2), [-1, given.count * given.width])
+
+
+def _listeners(control: Steering) -> list[MessagePotential]:
+    parts = control._flatten_layers() if isinstance(control, controls.Control) else []
+    return [part for part in parts if isinstance(part, MessagePotential)]
+
+
+def _takes_heun_steps(control: Steering, given: Arrangement) -> bool:
+    """They err at second order in dt, but not on a sphere. Other controls keep Euler's, as
+    their checkpoints expect.
+    """
+    return given.width < 6 and isinstance(control, controls.Potential) and bool(_listeners(control))
 
 
 class _Limits:
@@ -101,7 +114,8 @@ class _Checks(DiffusionChecks):
         """The share of particles whose steps the limits change."""
         x = tf.constant(self._some(point.walkers), self.fields.precision)
         with simulator.control.holding(tf.constant(point.weights)):
-            push = simulator.views["drift"](tf.constant(point.k, tf.float64), x) * self.dt
+            drift = simulator.views["drift"](tf.constant(point.k, tf.float64), x)
+        push = tf.multiply(drift, self.dt)
         held = np.any(positions(self.limits.excess(push), self.limits.given), axis=0)
         return float(np.mean(held | (self.limits.given.wall > 0 and self.limits.nearness(x) > 0)))
 
@@ -113,7 +127,10 @@ class _Checks(DiffusionChecks):
 
     def step_error(self, simulator: Simulator, point: Point) -> float:
         some = point.replace(walkers=self._some(point.walkers))
-        return super().step_error(simulator, some) + self._held(simulator, point)
+        error = super().step_error(simulator, some)
+        if _takes_heun_steps(simulator.control, self.limits.given):
+            error = min(error, 2 * error**2)
+        return error + self._held(simulator, point)
 
 
 class _Search(DiffusionSearch):
@@ -145,8 +162,7 @@ class ParticleDynamics(DiffusionDynamics):
         return _Controlled(self.fields, self.traits.step_time, control, k, self._limits)
 
     def steer(self, control: Steering, seed: int) -> Simulator:
-        parts = control._flatten_layers() if isinstance(control, controls.Control) else []
-        listeners = [part for part in parts if isinstance(part, MessagePotential)]
+        listeners = _listeners(control)
         for listener in listeners:
             listener.arrange(self.arrangement)
         simulator, given = super().steer(control, seed), self.arrangement
@@ -183,19 +199,30 @@ class _Controlled(ControlledDiffusion):
         self, fields: Fields, dt: float, control: controls.Control, k: tf.Tensor, limits: _Limits
     ) -> None:
         super().__init__(fields, dt, control, k)
-        self.limits, self.given, self._halts = limits, limits.given, True
+        self.limits, self.given = limits, limits.given
+
+    def _limited(self, x: tf.Tensor, change: tf.Tensor, kick: tf.Tensor) -> tf.Tensor:
+        change -= self.limits.excess(change - kick)
+        if not self.given.wall:
+            return change
+        return where_rows(self.limits.is_blocked(x, x + change), tf.zeros_like(change), change)
 
     def taken(self, x: tf.Tensor, change: tf.Tensor, kick: tf.Tensor) -> tf.Tensor:
+        """A walker whose lists overflow stays where it is, so that the fault can be named."""
+        change = self._limited(x, change, kick)
+        return where_rows(tf.math.is_nan(tf.reduce_sum(change, 1)), tf.zeros_like(change), change)
+
+    def _corrected(self, x: tf.Tensor, change: tf.Tensor, kick: tf.Tensor) -> tf.Tensor:
         change -= self.limits.excess(change - kick)
-        # A walker whose lists overflow stays where it is, so that the fault can be named.
-        stays = tf.math.is_nan(tf.reduce_sum(change, axis=1)) & self._halts
-        if self.given.wall:
-            stays |= self.limits.is_blocked(x, x + change)
-        return tf.where(stays[:, None], tf.zeros_like(change), change)
+        push = self.drift(self.wrapped(x + change)) * self.dt
+        return self.taken(x, (change + kick + push - self.limits.excess(push)) / 2, kick)
+
+    def walk(self, x: tf.Tensor, noise: tf.Tensor) -> Move:
+        is_heun = _takes_heun_steps(self.control, self.given)
+        return self.moved(x, noise, False, self._corrected if is_heun else self.taken)
 
     def generate(self, x: tf.Tensor, noise: tf.Tensor) -> Move:
-        self._halts = False  # nobody inspects a user's paths, so they must show it
-        return self.move(x, noise)
+        return self.moved(x, noise, False, self._limited)  # nobody inspects these, so NaN shows
 
     def wrapped(self, x: tf.Tensor) -> tf.Tensor:
         if self.given.width == 6:

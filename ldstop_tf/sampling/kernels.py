@@ -130,7 +130,8 @@ def timed_run(simulator: Simulator) -> Build:
             x: tf.Tensor, sums: tf.Tensor, noise: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
         ) -> Terms:
             def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Terms:
-                move, left = controlled.move(x, noise[t]), sums[0]
+                advanced = controlled.walk if simulator.potential else controlled.move
+                move, left = advanced(x, noise[t]), sums[0]
                 time = wide(move.time)
                 arrives = time * (1 - slack) <= left
                 spent = tf.where(arrives, time, left if slack == 0 else 0 * left)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ldstop_tf import controls
@@ -30,6 +31,7 @@ from ldstop_tf.sampling.sampled import SampledMean
 
 _FOURIER_MODES = {1: 32, 2: 7}  # by the dimension of the torus
 _MOST_QUADRATIC_COORDINATES = 24  # beside a network
+_FOR_PARTICLES = (controls.MessagePotential, controls.ParticlePotential)
 GRID, REGION, WIDENED = "GridPotential", "RegionPotential", "WidenedPotential"  # stored in points
 MATRIX_PRODUCT = "MatrixProductPotential"
 
@@ -83,7 +85,15 @@ def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.C
 
 def can_widen(process: Process, dynamics: Dynamics) -> bool:
     """Not a table, which is exact, nor a control that was made for the model."""
+    if type(process.default_potential()) in _FOR_PARTICLES:
+        return isinstance(dynamics, ParticleDynamics)
     return process.default_potential() is None and dynamics.space.kind in ("local", "continuous")
+
+
+def widening_cost(plain: Simulator, wide: Callable[[], Simulator]) -> float:
+    """In trainings of the plain control; or 0 if it is small enough to need no budget."""
+    is_dear = isinstance(plain.dynamics, ParticleDynamics) and plain.dynamics.arrangement.count > 1
+    return 2 * wide().footprint / plain.footprint if is_dear else 0.0
 
 
 def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | None:

@@ -24,7 +24,7 @@ class WholeSweep(SequentialSweep):
 
     def prepare(self, parts: Parts, job: Job) -> None:
         self.parts, self.job, self.findings = parts, job, Findings()
-        self.is_guided = isinstance(job.mean, GuidedMean)
+        self.is_guided, self._training_seconds = isinstance(job.mean, GuidedMean), 0.0
 
     @property
     def typical(self) -> Point | None:
@@ -88,7 +88,9 @@ class WholeSweep(SequentialSweep):
         self._mark_basins(self.job)
         last = self.is_guided and progress.k == self.approach.target
         with self.clock.share(PHASES.draft_share if last else 0.1 if self.is_guided else 1.0):
+            left = self.clock.left
             super()._train(progress, resumed)
+            self._training_seconds = left - self.clock.left
 
     def _estimate(self, progress: Progress) -> Point:
         if self.findings is None or not self.is_guided or progress.k == 0:
@@ -136,7 +138,7 @@ class WholeSweep(SequentialSweep):
         name, best = "", contest.winner
         # A control that lets walkers leak to another basin can look exact.
         is_poor = self._homes() or best.gap > GAPS.widening * max(abs(best.scgf), abs(best.rate))
-        if is_poor and self.parts.can_widen and not self.clock.is_out:
+        if is_poor and self.parts.can_widen and self._affords_widening():
             with self.clock.share(PHASES.widening_share):
                 wider = self._widened(best)
             if wider is not None and (self._homes() or wider.gap < best.gap):
@@ -155,6 +157,12 @@ class WholeSweep(SequentialSweep):
         findings.rivals, self.waypoint, self.parts.latest = contest.rivals, contest.winner, name
         self.parts.route(name).control.set_flat(point.weights)
         return point.doubted(None if contest.searched else Fault.OUT_OF_TIME)
+
+    def _affords_widening(self) -> bool:
+        cost = plan.widening_cost(self.simulator, lambda: self.parts.route(plan.WIDENED).simulator)
+        if cost and not self.clock.is_limited:
+            return False
+        return self.clock.left > (cost and cost * self._training_seconds)
 
     def _job(self, name: str) -> Job:
         job = self.parts.job(self.settings, self.mean.pool.seed, True, name)

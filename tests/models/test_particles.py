@@ -1,5 +1,6 @@
 """Particles with any pair energy, their lists of neighbours and their potential."""
 
+import functools
 import itertools
 import warnings
 
@@ -13,7 +14,6 @@ from scipy import linalg
 import ldstop_tf as ld
 from ldstop_tf._backend import calculus
 from ldstop_tf._backend.neighbours import Neighbours
-from ldstop_tf._backend.tracing import traced
 from ldstop_tf.controls import MessagePotential
 from ldstop_tf.errors import InputError, SizeError
 from ldstop_tf.models import ActiveBrownian, Particles
@@ -122,12 +122,17 @@ def with_random_weights(process, control):
         (70, 1, {"box": 140.0, "cutoff": 1.0, "most_density": 1.0}),
     ],
 )
-def test_the_potential_has_the_right_curvature_and_ignores_labels(count, dimensions, options):
+@pytest.mark.parametrize("channels", [0, 3])
+def test_the_potential_has_the_right_derivatives_and_ignores_labels(
+    channels, count, dimensions, options
+):
     x0 = scattered(count, dimensions, options.get("box", 2.0))
-    process, control = Particles(soft, x0, diffusivity=0.7, **options), MessagePotential(3)
+    process, control = Particles(soft, x0, diffusivity=0.7, **options), MessagePotential(channels)
     x, noise = with_random_weights(process, control), tf.constant(process.noise)
     assert control.neighbours.is_listed == (count > 64)
-    general = traced(lambda x: calculus.divergence(control.force, x, noise))(x)
+    force = functools.partial(calculus.gradient, control.value)
+    np.testing.assert_allclose(control.force(tf.constant(x)), force(tf.constant(x)), atol=1e-9)
+    general = calculus.divergence(force, tf.constant(x), noise)
     np.testing.assert_allclose(control.curvature(tf.constant(x), noise), general, rtol=1e-8)
     relabelled = x.reshape(2, count, -1)[:, ::-1].reshape(2, -1)
     np.testing.assert_allclose(control(relabelled), control(x), rtol=1e-10)
@@ -196,7 +201,7 @@ def test_the_current_of_a_free_swimmer_in_three_dimensions():
     degree = np.arange(12.0)
     cosine = np.diag(degree[1:] / np.sqrt(4 * degree[1:] ** 2 - 1), 1)
     turning = np.diag(-1.5 * degree * (degree + 1)) + 2 * k * (cosine + cosine.T)
-    result = ld.LDSTOPTrainer(process, process.current(2), seed=0).fit(k, verbose=0)
+    result = ld.LDSTOPTrainer(process, process.current(2), seed=0).fit(k, rtol=1e-3, verbose=0)
     assert_covers(result, 0.5 * k**2 + linalg.eigvalsh(turning)[-1], 3e-3)
 
 
@@ -218,7 +223,7 @@ def test_three_soft_particles_on_a_ring_against_a_grid():
     f = ld.Observable(lambda y: sum(tf.cos(2 * r) for r in pairs(tf.pad(y, [[0, 0], [0, 1]]))))
     exact = ld.exact.scgf(ld.Diffusion(relative, noise, [1, 2], period=2 * np.pi), f, k)
     trainer = ld.LDSTOPTrainer(process, process.pair_sum(lambda r: tf.cos(2 * r)), seed=0)
-    assert_covers(trainer.fit(k, verbose=0), exact, 5e-3)
+    assert_covers(trainer.fit(k, rtol=3e-3, verbose=0), exact, 5e-3)
 
 
 def test_steep_discs_that_start_on_top_of_each_other_part_and_are_drawn(tmp_path):

@@ -162,3 +162,12 @@ def test_a_sampled_lattice_of_three_values_has_a_profile_and_a_picture(tmp_path)
     np.testing.assert_allclose(driven.profile(), np.full((3, 4), 4 / 7), atol=0.03)
     assert isinstance(driven.plot(path=tmp_path / "path.png"), Figure)
     assert (tmp_path / "path.png").stat().st_size > 5000
+
+
+def test_a_plane_is_drawn_beside_the_typical_process(tmp_path):
+    process = ld.LatticeProcess({"0>1": 1.0, "1>0": 1.0}, np.zeros((2, 4)))
+    driven = ld.LDSTOPTrainer(process, process.count({"1": 1})).fit(200.0, verbose=0).driven(200)
+    panels = driven.plot(path=tmp_path / "plane.png").axes
+    assert [panel.get_title().split(":")[0] for panel in panels] == ["Typical", "Driven"]
+    typical, filled = (panel.images[0].get_array().mean() for panel in panels)
+    assert typical < filled == 1

@@ -76,7 +76,7 @@ class Phase:
 
     @property
     def ceiling(self) -> float:
-        """What λ may yet reach. Vectors that end up in different still states give only their own."""
+        """What λ may yet reach. Vectors that end in different still states give their own."""
         if self.is_spent and np.isnan(self.values[0] + self.margin):
             return max(sweeper.value for sweeper in self._sweepers)
         return self.values[0] + POLICY.hope * self.margin
