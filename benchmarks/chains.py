@@ -49,7 +49,7 @@ def _hamiltonian(name, sites, k):
     return MPOModel(lattice, model.calc_H_MPO())
 
 
-def by_tenpy(name, sites, k, svd_min, max_e_err, first="typical"):
+def by_tenpy(name, sites, k, svd_min, max_e_err, first="typical", max_sweeps=200):
     """Two-site DMRG, with the mixer for the first k. Each k starts from the last, in this order."""
     from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
     from tenpy.networks.mps import MPS
@@ -61,7 +61,7 @@ def by_tenpy(name, sites, k, svd_min, max_e_err, first="typical"):
             "mixer": state is None,
             "max_E_err": max_e_err,
             "max_S_err": 1e-2,  # the entropy is not asked for
-            "max_sweeps": 200,
+            "max_sweeps": max_sweeps,
             "combine": True,
             "trunc_params": {"chi_max": 256, "svd_min": svd_min},
         }

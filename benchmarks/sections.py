@@ -165,7 +165,7 @@ def long_chain():
     # From each end towards the transition, so that neither run follows a metastable phase far.
     split = int(np.argmin(np.diff(np.log(ours["a"])))) + 1
     theirs = [
-        isolated("chains.by_tenpy", "east", 200, part, 1e-8, 1e-12, start)
+        isolated("chains.by_tenpy", "east", 200, part, 1e-7, 1e-11, start, 10)
         for part, start in ((k[:split], "typical"), (k[: split - 1 : -1], "empty"))
     ]
     scgf = theirs[0]["scgf"] + theirs[1]["scgf"][::-1]

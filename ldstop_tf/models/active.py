@@ -11,6 +11,7 @@ from ldstop_tf.core.arrangement import Arrangement
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 from ldstop_tf.models.particles import Particles
+from ldstop_tf.processes.diffusion import MOST_COORDINATES
 
 _RANGE = 2 ** (1 / 6)  # of the repulsion
 _RARE, _NEVER = 6.0, 40.0  # energies, in units of the temperature D
@@ -49,6 +50,9 @@ class ActiveBrownian(Particles):
         dt: float | None = None,
     ) -> None:
         self.particles = options.count("particles", particles)
+        options.within_limit(
+            "The number of particles", self.particles, "Use fewer.", MOST_COORDINATES // 3
+        )
         self.box = math.sqrt(self.particles / options.positive("density", density))
         heat = options.positive("diffusivity", diffusivity)
         self.repulsion = options.positive(
