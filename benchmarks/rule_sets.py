@@ -81,6 +81,8 @@ class RuleSet(NamedTuple):
         law = left * right / (left @ right)
         a = law @ f + (left[rows] * tilted * g) @ right[columns] / (left @ right)
         profile = law @ np.array([list(map(int, state)) for state in states])
+        if self.periodic and {state[1:] + state[0] for state in states} == set(states):
+            profile[:] = profile.mean()  # nearly tied crystals blur the solver's own vector
         return left @ (matrix @ right) / (left @ right), a, profile
 
 

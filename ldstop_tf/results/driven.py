@@ -11,16 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ldstop_tf._backend import laws
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._backend.unscoped import unscoped
 from ldstop_tf._io.atomic import PathLike, atomic_write
+from ldstop_tf._numerics import resolvent
 from ldstop_tf.core.point import Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options, values
 from ldstop_tf.results import filming
+from ldstop_tf.results.occupation import Occupation
 from ldstop_tf.results.program import Program, save_module
 
 if TYPE_CHECKING:
@@ -258,6 +261,36 @@ class Driven:
                 parts = [part.numpy() for part in each._call("particles", parts[0])]
             films.append(Film(title, times, *parts))
         return films
+
+    def _matrix(self, name: str) -> sparse.csr_array:
+        entries, columns, starts = (
+            part.numpy() for part in self._call(name, self._point.walkers[:1])
+        )
+        return sparse.csr_array((entries, columns, starts), shape=(len(starts) - 1,) * 2)
+
+    def transition_matrix(self) -> sparse.csr_array:
+        """A chain's row-stochastic matrix, in the order of `states`."""
+        return self._matrix("transition_matrix")
+
+    def rate_matrix(self, generator: bool = False) -> sparse.csr_array:
+        """A jump process's rates, with a zero diagonal; or, if `generator`, rows that sum to 0."""
+        rates = self._matrix("rate_matrix")
+        return (
+            sparse.csr_array(rates - sparse.diags_array(rates.sum(axis=1))) if generator else rates
+        )
+
+    def occupation(self) -> Occupation:
+        """The stationary probability of each state of a matrix process."""
+        if self.states is None:
+            raise InputError(
+                "`occupation` is for a matrix process. Use `simulate` to sample states."
+            )
+        timed = hasattr(self._program.module, "rate_matrix")
+        matrix = self.rate_matrix() if timed else self.transition_matrix()
+        rates = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+        return Occupation(
+            self.states, resolvent.stationary(rates, resolvent.method_for(rates)).probabilities
+        )
 
     def export(self, path: PathLike) -> None:
         """Write a SavedModel that plain TensorFlow runs. An earlier export there is replaced.

@@ -104,6 +104,7 @@ CONTROLS = {
         ),
         lattice,
     ),
+    "MessagePotential": (lambda: controls.MessagePotential(2, radial=3), particles),
     "ParticlePotential": (lambda: controls.ParticlePotential(1.5, 3), particles),
     "Family": (
         lambda: controls.Family(tfd.Gamma, "rate", concentration=2.0, rate=1.0),
