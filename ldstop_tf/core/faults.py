@@ -41,7 +41,7 @@ class Fault(enum.Enum):
     )
     ERROR_ABOVE_TOLERANCE = (
         "The standard error is above the tolerance asked for.",
-        "Give more walkers, or raise `atol` and `rtol`.",
+        "Give more walkers, or raise `atol` and `rtol`. For a diffusion, also lower `dt`.",
     )
     SMALL_POPULATIONS = (
         "The populations are too small to trust: {}.",

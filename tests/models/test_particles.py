@@ -213,7 +213,7 @@ def test_three_soft_particles_on_a_ring_against_a_grid():
     def pairs(x):
         return [x[:, i] - x[:, j] for i, j in itertools.combinations(range(3), 2)]
 
-    process, k = Particles(pair, [[0], [1], [2]], 2 * np.pi, 0.8), [-0.7, 0.7]
+    process, k = Particles(pair, [[0], [1], [2]], 2 * np.pi, 0.8, dt=0.015), [-0.7, 0.7]
     noise = np.sqrt(1.6) * np.array([[1, 0, -1], [0, 1, -1]])
 
     def relative(y):

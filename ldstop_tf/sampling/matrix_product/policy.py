@@ -33,6 +33,7 @@ class Policy:
     aim: float = 1e-2  # of the default allowance, while work is cheap
     aim_in_a: float = 3e-8  # relative
     cheap_work: float = 4.0  # beyond it the aim loosens, as the sixth power of the work
+    cheap_sites: int = 128  # a longer chain gets more in proportion
     loosest_aim: float = 3e-5
     most_work: float = 60.0
     extra_work_asked: float = 30.0

@@ -143,7 +143,8 @@ class MatrixProductSolver:
         units = phase.tilted.units
         scgf, a = np.abs(np.nan_to_num(phase.values) * units)
         size = scgf if k and scgf else units[0]
-        share, effort = allowance(size) / size, max(work / POLICY.cheap_work, 1.0)
+        cheap = POLICY.cheap_work * max(self.chain.size / POLICY.cheap_sites, 1.0)
+        share, effort = allowance(size) / size, max(work / cheap, 1.0)
         if not allowance.asked:
             share = min(share * POLICY.aim * effort**6, POLICY.loosest_aim)
         # a is of first order in the vectors' errors where λ is of second.
