@@ -99,7 +99,9 @@ def test_the_program_is_stored_where_it_can_be(tmp_path, content):
 def test_a_loaded_result_hands_its_program_to_the_driven_process(tmp_path, monkeypatch):
     stubs = {
         "program": SimpleNamespace(Program=SimpleNamespace(from_bytes=bytes.decode)),
-        "driven": SimpleNamespace(Driven=lambda program, point, states: (program, point.k, states)),
+        "driven": SimpleNamespace(
+            Driven=lambda program, point, states, _: (program, point.k, states)
+        ),
     }
     for name, stub in stubs.items():
         monkeypatch.setitem(sys.modules, f"ldstop_tf.results.{name}", stub)
