@@ -64,7 +64,7 @@ def check(make, directory, k, callbacks=list, **options):
         slow(lambda: SPRING, "adjoint", ld.controls.LinearDrift, BRIEF),
         slow(lambda: cases.ising(4), "newton", None, SHORT),
         slow(lambda: cases.ising(4), "score", None, SHORT),
-        slow(cases.birth_and_death, "newton", None, {}),
+        slow(cases.birth_and_death, "newton", ld.controls.SplinePotential, {}),
         slow(cases.birth_and_death, "actor_critic", None, SHORT),
         slow(
             lambda: lazy_walk()._replace(observable=ld.Observable(g=[1, 0, 0])),
@@ -73,7 +73,7 @@ def check(make, directory, k, callbacks=list, **options):
             SHORT,
         ),
         slow(cases.bernoulli, "score", None, SHORT),
-        slow(cases.ring, "newton", None, {}),
+        slow(cases.ring, "newton", lambda: ld.controls.FourierPotential(32), {}),
         slow(lambda: SPRING, "pathwise", ld.controls.NeuralDrift, BRIEF),
         slow(lambda: SPRING, "actor_critic", None, BRIEF),
     ],
