@@ -17,7 +17,7 @@ from ldstop_tf.core.dynamics import Dynamics
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.models import pilot
-from ldstop_tf.processes.diffusion import MOST_COORDINATES, Diffusion
+from ldstop_tf.processes.diffusion import MOST_COORDINATES, Diffusion, read_periods
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.processes.particles import ParticleDynamics, as_states, headings, positions
@@ -68,7 +68,12 @@ class Particles(Diffusion):
         most_density: float | None = None,
     ) -> None:
         start = _read_start(x0)
-        self.particles, self.box, sides = len(start), box, _read_box(box, start.shape[1])
+        misfit = (
+            f"`box` has {{}} sides and x0 has {start.shape[1]} dimensions. Give one number, or "
+            "one an axis."
+        )
+        sides = read_periods("box", box, start.shape[1], misfit, or_zero=False)
+        self.particles, self.box = len(start), box
         for name, given in (("pair", pair), ("external", external)):
             if given is not None and not callable(given):
                 raise TypeError(f"`{name}` must be a function or None, not {given!r}.")
@@ -290,18 +295,6 @@ def _read_start(x0: ArrayLike) -> np.ndarray:
         "The number of coordinates", start.size, "Use fewer particles.", MOST_COORDINATES
     )
     return start
-
-
-def _read_box(box: Any, dimensions: int) -> np.ndarray:
-    sides = [box] * dimensions if box is None or np.ndim(box) == 0 else list(box)
-    if len(sides) != dimensions:
-        raise InputError(
-            f"`box` has {len(sides)} sides and x0 has {dimensions} dimensions. Give one number, or "
-            "one an axis."
-        )
-    return np.array(
-        [0.0 if s is None or s == np.inf else options.positive("box", s) for s in sides]
-    )
 
 
 def _first_headings(given: Arrangement) -> np.ndarray:

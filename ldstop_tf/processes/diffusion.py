@@ -78,7 +78,11 @@ class Diffusion(Process):
         )
         self.dt = options.positive("dt", self._given("dt", dt))
         period = getattr(self, "period", None) if period is None else period
-        self.periods = _read_periods(period, len(self.x0))
+        misfit = (
+            f"`period` has {{}} entries and x0 has {len(self.x0)}. Give one number, or one a "
+            "coordinate with None where there is no period."
+        )
+        self.periods = read_periods("period", period, len(self.x0), misfit, or_zero=True)
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         fields = Fields(self, self._require_ready("periods", observable), precision)
@@ -99,18 +103,16 @@ class Diffusion(Process):
         return tuple(part.numpy() for part in parts)
 
 
-def _read_periods(period: Any, size: int) -> np.ndarray:
-    entries = [period] * size if period is None or np.ndim(period) == 0 else list(period)
+def read_periods(name: str, given: Any, size: int, misfit: str, or_zero: bool) -> np.ndarray:
+    """One an axis, 0 where it is open. `misfit` is the error for another count, put in at `{}`."""
+    entries = [given] * size if given is None or np.ndim(given) == 0 else list(given)
     if len(entries) != size:
-        raise InputError(
-            f"`period` has {len(entries)} entries and x0 has {size}. Give one number, or one a "
-            "coordinate with None where there is no period."
-        )
+        raise InputError(misfit.format(len(entries)))
     return np.array(
         [
             0.0
             if entry is None or entry == np.inf
-            else options.positive("period", entry, or_zero=True)
+            else options.positive(name, entry, or_zero=or_zero)
             for entry in entries
         ]
     )

@@ -251,7 +251,7 @@ class Driven:
             steps = max(1, round(options.positive("horizon", horizon) / step))
         elif hasattr(module, "particles"):
             steps = int(np.clip(3 * self._point.stride, *_PARTICLE_STEPS))
-        shown = [self] if alone or self._typical is None or not self.k else [self._typical, self]
+        shown = [self] if alone or self._typical is None else [self._typical, self]
         paths = [filming.thinned(each.simulate, steps, step, size, seed) for each in shown]
         times, films = np.linspace(0, min(path[0][-1] for path in paths), frames), []
         for each, (entered, states) in zip(shown, paths, strict=True):
