@@ -26,12 +26,21 @@ def choose(weights: tf.Tensor, uniform: tf.Tensor) -> tf.Tensor:
     moves = weights.shape[1]
     if moves <= _ONE_LEVEL:
         return _search(weights, uniform)[0]
-    width = 2 ** math.ceil(math.log2(moves) / 2)
+    width = _block(moves)
     padded = tf.pad(weights, [[0, 0], [0, -moves % width]])
     blocks = tf.reshape(padded, [-1, padded.shape[1] // width, width])
     block, rest = _search(tf.reduce_sum(blocks, axis=2), uniform)
     inside = _search(tf.gather(blocks, block, batch_dims=1), rest)[0]
     return tf.minimum(block * width + inside, moves - 1)
+
+
+def _block(moves: int) -> int:
+    return 2 ** math.ceil(math.log2(moves) / 2)
+
+
+def filled(moves: int) -> int:
+    """The length to which `choose` would fill up such rows."""
+    return moves if moves <= _ONE_LEVEL else moves + -moves % _block(moves)
 
 
 def _search(weights: tf.Tensor, uniform: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -55,7 +55,7 @@ class Runtime:
 
     @functools.cached_property
     def threads(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+        return ThreadPoolExecutor(min(_cores(), _MOST_THREADS))
 
     def kernel(self, name: Hashable, build: Build, rows: int, footprint: int) -> "Kernel":
         """The kernel of this name for about `rows` rows, made the first time it is asked for."""
@@ -165,3 +165,8 @@ class Kernel:
             )
 
         return traced(distributed).get_concrete_function(*arguments)
+
+
+def _cores() -> int:
+    """Those that this process may use, which on a cluster are fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

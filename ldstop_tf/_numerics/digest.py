@@ -1,20 +1,25 @@
 """Recognising numbers again."""
 
 import hashlib
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 
-def digest(*arrays: ArrayLike) -> str:
-    """A hash of numbers that rounding in their last bits leaves alone."""
+def digest(*arrays: ArrayLike | Callable[[], Iterable[np.ndarray]]) -> str:
+    """A hash of numbers that rounding in their last bits leaves alone.
+
+    An array too large to hold may be given as a function that yields its pieces.
+    """
     hashed = hashlib.sha256()
-    for array in arrays:
-        numbers = np.nan_to_num(np.asarray(array, np.float64), nan=-1.0, posinf=-2.0, neginf=-3.0)
-        mantissa, exponent = np.frexp(numbers * 1.1234567)  # moves round numbers off the edges
-        hashed.update(np.rint(mantissa * 2**32).astype("<i8").tobytes())
-        hashed.update(exponent.astype("<i4").tobytes())
+    for array, of_exponents in itertools.product(arrays, (False, True)):
+        for piece in array() if callable(array) else [array]:
+            numbers = np.nan_to_num(np.asarray(piece, float), nan=-1.0, posinf=-2.0, neginf=-3.0)
+            mantissa, exponent = np.frexp(numbers * 1.1234567)  # moves round numbers off the edges
+            kept = exponent.astype("<i4") if of_exponents else np.rint(mantissa * 2**32).astype("<i8")
+            hashed.update(kept.tobytes())
     return hashed.hexdigest()[:16]
 
 

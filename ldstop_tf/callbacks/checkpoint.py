@@ -42,7 +42,8 @@ class Checkpoint(Callback):
         directory: Where to keep the two newest checkpoints. Each is written atomically.
         seconds: The least time between saves within one k; each finished k is always saved.
         start_from: The checkpoint directory of a similar problem, such as the same model with
-            another parameter. Each k starts from its nearest weights. It is only read.
+            another parameter, or a smaller lattice. Each k starts from its nearest weights. It is
+            only read.
     """
 
     sees_unreported_steps = True
@@ -132,13 +133,33 @@ class Checkpoint(Callback):
             problem["control"].partition(" #")[0]
             for problem in (stored["identity"], self.trainer.problem)
         )
+        points = from_tree(list[Point], stored["sweep"]["points"])
+        points = [point for point in points if point.status == OK and not point.control]
+        if points and theirs.split()[0] == ours.split()[0] and (moved := self._resized(points)):
+            return moved
         if theirs != ours:
             raise CheckpointError(
                 f"The weights in '{directory}' are for the control {theirs}, not {ours}. Use the "
                 "same control and size of system, or leave `start_from` out."
             )
-        points = from_tree(list[Point], stored["sweep"]["points"])
-        return [point for point in points if point.status == OK and not point.control]
+        return points
+
+    def _resized(self, points: list[Point]) -> list[Point]:
+        """Those of a lattice of another size, with weights for this one; else none."""
+        control, shape = self.trainer.control, points[0].walkers.shape[1:]
+        is_other = shape != control.space.shape and len(shape) == len(control.space.shape)
+        theirs = control.resized(shape) if is_other else None
+        if theirs is None or len(theirs.get_flat()) != len(points[0].weights):
+            return []
+        before, moved, ratio = control.get_flat(), [], control.space.size / math.prod(shape)
+        for point in points:
+            theirs.set_flat(point.weights)
+            control.take_over(theirs)
+            start = {"weights": control.get_flat(), "stride": math.ceil(point.stride * ratio)}
+            sizes = {"a": point.a * ratio, "a_spread": point.a_spread * ratio}
+            moved.append(Point(point.k, reach=point.reach).replace(**start, **sizes))
+        control.set_flat(before)
+        return moved
 
     def _save(self) -> None:
         if not self.trainer.is_chief:

@@ -1,6 +1,7 @@
 """Controls: the Keras models that steer a process. Leave `control` out to get a good one."""
 
 from ldstop_tf.controls.base import Control, Drift, Potential, Transitions
+from ldstop_tf.controls.deep_lattice import DeepLatticePotential
 from ldstop_tf.controls.densities import Density, Family, Tilted
 from ldstop_tf.controls.drifts import (
     FourierDrift,
@@ -34,6 +35,7 @@ __all__ = [
     "Control",
     "ConvPotential",
     "CountPotential",
+    "DeepLatticePotential",
     "Density",
     "Drift",
     "Family",

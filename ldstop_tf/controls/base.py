@@ -13,6 +13,7 @@ import tensorflow as tf
 from ldstop_tf._backend import calculus
 from ldstop_tf.controls import layers
 from ldstop_tf.core.dynamics import ControlTraits
+from ldstop_tf.core.lattices import LocalForm
 from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.space import Changes, Kind, Space
 from ldstop_tf.errors import FunctionError, InputError, NewerFormatError
@@ -295,8 +296,19 @@ class Control(keras.Model):
                 f"This control has format version {config['format_version']}, and this ldstop_tf "
                 f"reads up to version {_FORMAT_VERSION}. Upgrade ldstop_tf."
             )
-        self._build_for(Space(**layers.revived(config["space"])))
+        self.build_on(Space(**layers.revived(config["space"])))
+
+    def build_on(self, space: Space) -> None:
+        """Build with no process at hand."""
+        self._build_for(space)
         self(tf.ones([1, *self._input_shape()], self.space.dtype))
+
+    def resized(self, shape: tuple[int, ...]) -> Self | None:
+        """A new control like this one for a lattice of another size, if weights carry over."""
+        return None
+
+    def take_over(self, other: Self) -> None:
+        """Start from the weights of a control that `resized` gave."""
 
 
 def split_like(flat: np.ndarray, weights: list[keras.Variable]) -> list[np.ndarray]:
@@ -347,6 +359,10 @@ class Potential(Control):
         """The same for the moves of any lattice."""
         flips = changes.flips
         return None if flips is None else self.flip_differences(flips)
+
+    def local_form(self) -> LocalForm | None:
+        """V on a lattice as pair terms and small tables, if it is: walkers then step far faster."""
+        return None
 
     def _misfit(self, built: Space, space: Space) -> str:
         if type(self).flip_differences is not Potential.flip_differences:  # it knows the lattice

@@ -10,8 +10,11 @@ from collections.abc import Callable, Sequence
 import keras
 import numpy as np
 import tensorflow as tf
+from scipy import sparse
 
 from ldstop_tf.controls import layers
+from ldstop_tf.core import lattices
+from ldstop_tf.core.lattices import LocalForm
 from ldstop_tf.core.space import Space
 from ldstop_tf.inputs import options
 
@@ -30,6 +33,16 @@ def shifted_sites(shape: Sequence[int], offsets: np.ndarray) -> np.ndarray:
     return np.ravel_multi_index(tuple(places), tuple(shape), mode="wrap").astype(np.int32)
 
 
+def _like_sites(shape: Sequence[int], other: Sequence[int]) -> np.ndarray:
+    """For each site, the one of another lattice that is as far from the nearest ends."""
+    along = [
+        np.where(2 * i < own, np.minimum(i, (n - 1) // 2), np.maximum(i + n - own, n // 2))
+        for own, n in zip(shape, other, strict=True)
+        for i in [np.arange(own)]
+    ]
+    return np.ravel_multi_index(np.ix_(*along), tuple(other)).ravel()
+
+
 def _looked_up(couplings: keras.Variable, index: np.ndarray) -> tf.Tensor:
     """The couplings, counted from 1; the index 0 gives zero."""
     return tf.gather(tf.pad(tf.convert_to_tensor(couplings), [[1, 0]]), index)
@@ -46,6 +59,8 @@ class Pairs(keras.Layer):
         offsets = every if reach is None else every[distance <= reach]
         options.within_limit("The number of pairs", sites * len(offsets), "Set `reach`.", 2**24)
         self.partners = shifted_sites(space.shape, offsets)
+        self.lattice = shape
+        self.offsets = np.where(2 * offsets > shape, offsets - shape, offsets)
         self.dense = reach is None
         own = np.broadcast_to(np.arange(sites)[:, None], self.partners.shape)
         if space.translation:
@@ -87,6 +102,23 @@ class Pairs(keras.Layer):
     def call(self, s: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(s * (0.5 * self._mean_field()(s) + self._bias()), axis=1)
 
+    def take_over(self, other: "Pairs") -> None:
+        """Pairs that are too far apart for the other lattice start at zero."""
+        like, couplings = _like_sites(self.lattice, other.lattice), np.zeros(self.couplings.shape)
+        own, theirs = np.nonzero((self.offsets[:, None] == other.offsets).all(axis=2))
+        couplings[self.classes[:, own]] = other.couplings.numpy()[other.classes[like][:, theirs]]
+        self.couplings.assign(couplings)
+        if self.field is not None and other.field is not None:
+            self.field.assign(other.field.numpy()[like[: self.field.shape[0]]])
+
+    def local_form(self) -> LocalForm:
+        """With s = 2e − 1."""
+        sites = len(self.partners)
+        places = np.indices(self.partners.shape)[0].ravel(), self.partners.ravel()
+        entries = np.asarray(tf.gather(self.couplings, self.classes.ravel()), float)
+        couplings = sparse.csr_array((entries, places), (sites, sites))
+        return LocalForm(4 * couplings, 2 * np.asarray(self._bias()) - 2 * couplings.sum(axis=1))
+
     def differences(self, flips: np.ndarray) -> Differences:
         mean_field, bias = self._mean_field(), self._bias()
         first, paired = flips[:, 0], flips[:, 1] >= 0
@@ -124,6 +156,12 @@ class Triples(keras.Layer):
     def call(self, s: tf.Tensor) -> tf.Tensor:
         pairs = s * _columns(s, self.partner)
         return tf.reduce_sum(tf.matmul(pairs, _looked_up(self.couplings, self.index)) * s, axis=1)
+
+    def take_over(self, other: "Triples") -> None:
+        """They couple long waves, which a ring of another size does not have."""
+
+    def local_form(self) -> None:
+        return None
 
     def differences(self, flips: np.ndarray) -> Differences:
         matrix, before = _looked_up(self.couplings, self.index), np.argsort(self.partner)
@@ -171,6 +209,7 @@ class Windows(keras.Layer):
         options.within_limit("The number of sites in a window", width, "Use a smaller one.", 12)
         self.members = shifted_sites(space.shape, self.offsets)
         self.patterns = 2 * ((np.arange(2**width)[:, None] >> np.arange(width)) & 1) - 1.0
+        self.lattice = np.array(space.shape)
         self.tables = 1 if space.translation else space.size
         self.footprint = 4 * space.size * width + 4 * self.tables * 2**width
 
@@ -186,6 +225,11 @@ class Windows(keras.Layer):
 
     def call(self, s: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(tf.gather(tf.reshape(self.table(), [-1]), self._entries(s)), axis=1)
+
+    def local_form(self) -> LocalForm:
+        sites = len(self.members)
+        windows = self.members, np.arange(sites) % self.tables, np.asarray(self.table(), float)
+        return LocalForm.of_windows(lattices.Windows(*windows), sites, 2)
 
     def differences(self, flips: np.ndarray) -> Differences:
         table = tf.reshape(self.table(), [-1])
@@ -271,6 +315,11 @@ class Clusters(Windows):
         self.coefficients = layers.weight(self, "coefficients", start)
         self.built = True
 
+    def take_over(self, other: "Clusters") -> None:
+        if np.array_equal(self.basis, other.basis):
+            like = _like_sites(self.lattice, other.lattice)[: self.tables]
+            self.coefficients.assign(other.coefficients.numpy()[like])
+
     def table(self) -> tf.Tensor:
         return tf.matmul(self.coefficients, tf.constant(self.basis, self.compute_dtype))
 
@@ -287,6 +336,12 @@ class Convolution(Windows):
         self.network = layers.Network(sizes, rng, space.precision, offset=False)
         self.footprint += 4 * len(self.patterns) * sum(hidden)
         self.built = True
+
+    def take_over(self, other: "Convolution") -> None:
+        if np.array_equal(self.offsets, other.offsets):
+            like = _like_sites(self.lattice, other.lattice)[: self.tables]
+            for own, theirs in zip(self.weights, other.weights, strict=True):
+                own.assign(theirs.numpy()[:, like] if own is self.network.last else theirs)
 
     def table(self) -> tf.Tensor:
         values = self.network(tf.constant(self.patterns, self.compute_dtype))

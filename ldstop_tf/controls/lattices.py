@@ -6,13 +6,14 @@ observable have that symmetry.
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Unpack
+from typing import Self, Unpack
 
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.controls import lattice_terms, layers
 from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, serializable
+from ldstop_tf.core.lattices import LocalForm
 from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
@@ -38,7 +39,7 @@ class _SumOfTerms(Potential):
         if len(self.space.levels) != 2:
             raise InputError(
                 f"{type(self).__name__} needs a lattice whose sites take two values. Use "
-                "CountPotential or NeuralPotential."
+                "DeepLatticePotential, CountPotential or NeuralPotential."
             )
         self.terms = self._make_terms(
             dataclasses.replace(self.space, shape=self.space.shape or (1,))
@@ -54,6 +55,20 @@ class _SumOfTerms(Potential):
 
     def step_scales(self) -> np.ndarray:
         return np.ones(self.parameters)
+
+    def resized(self, shape: tuple[int, ...]) -> Self:
+        other = type(self).from_config(self.get_config())
+        other.build_on(dataclasses.replace(self.space, shape=shape))
+        return other
+
+    def take_over(self, other: Self) -> None:
+        for term, theirs in zip(self.terms, other.terms, strict=False):
+            term.take_over(theirs)
+
+    def local_form(self) -> LocalForm | None:
+        if type(self).call is not _SumOfTerms.call:
+            return None
+        return LocalForm.total([term.local_form() for term in self.terms])
 
     def flip_differences(self, flips: np.ndarray) -> Callable[[tf.Tensor], tf.Tensor]:
         parts = [term.differences(flips) for term in self.terms]
@@ -121,6 +136,11 @@ class LatticePotential(_SumOfTerms):
         super().__init__(**kwargs)
         self.reach = None if reach is None else options.count("reach", reach)
         self.window = window
+
+    @property
+    def has_all_pairs(self) -> bool:
+        """Whether every two sites are coupled. It is known once the control is built."""
+        return self.terms[0].dense
 
     def _make_terms(self, space: Space) -> list[lattice_terms.Term]:
         sites, reach = space.size, self.reach

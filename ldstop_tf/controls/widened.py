@@ -6,8 +6,11 @@ from typing import Unpack
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.calculus import Field
 from ldstop_tf.controls import layers
 from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, serializable
+from ldstop_tf.core.lattices import LocalForm
+from ldstop_tf.core.space import Changes
 
 _RIDGES, _STEPS = 3, 32
 
@@ -66,6 +69,10 @@ class WidenedPotential(Potential):
             example = tf.ones([1, *self.space.shape], self.space.dtype)
             part.attach(self.space, example, self._seed + place)
         self.footprint = self.base.footprint + self.extra.footprint
+        self.linear = self.base.linear and self.extra.linear
+        self.footprint_of_differences = sum(
+            part.footprint_of_differences for part in (self.base, self.extra)
+        )
 
     def start_from(
         self, weights: np.ndarray, states: np.ndarray, a: np.ndarray, basins: Sequence[np.ndarray]
@@ -100,5 +107,14 @@ class WidenedPotential(Potential):
         return np.concatenate([np.ones(size) if own is None else own for own, size in scales])
 
     def flip_differences(self, flips: np.ndarray) -> Callable[[tf.Tensor], tf.Tensor] | None:
-        one, other = self.base.flip_differences(flips), self.extra.flip_differences(flips)
-        return None if one is None or other is None else lambda x: one(x) + other(x)
+        return _added(self.base.flip_differences(flips), self.extra.flip_differences(flips))
+
+    def differences(self, changes: Changes) -> Callable[[tf.Tensor], tf.Tensor] | None:
+        return _added(self.base.differences(changes), self.extra.differences(changes))
+
+    def local_form(self) -> LocalForm | None:
+        return LocalForm.total([self.base.local_form(), self.extra.local_form()])
+
+
+def _added(one: Field | None, other: Field | None) -> Field | None:
+    return None if one is None or other is None else lambda x: one(x) + other(x)

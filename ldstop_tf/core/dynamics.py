@@ -93,6 +93,41 @@ class Controlled(Protocol):
         return self.move(x, noise)
 
 
+class Stepper(Protocol):
+    """Moves walkers faster than `Controlled`, by carrying what a step leaves unchanged.
+
+    Attributes:
+        chunk: The most steps in one `advance`.
+        footprint, memory: About how many numbers one walker's step touches, and how many it holds.
+    """
+
+    chunk: int
+    footprint: int
+    memory: int
+
+    def shared(self, weights: np.ndarray, k: float) -> list[np.ndarray]:
+        """What all walkers need, made on the host. The shapes never change."""
+
+    def noise(self, seed: tf.Tensor, batch: int) -> tf.Tensor:
+        """For one `advance`."""
+
+    def begin(self, x: tf.Tensor, shared: Terms) -> Terms:
+        """The carry at these states."""
+
+    def advance(
+        self, carry: Terms, sums: tf.Tensor, noise: tf.Tensor, shared: Terms, timed: bool
+    ) -> tuple[Terms, tf.Tensor]:
+        """Use up `sums[0]`, a number of steps; or if `timed` a time, adding to the other rows.
+
+        They are the log weight, and the observable as expected and as realised.
+        """
+
+    def states(self, carry: Terms) -> tf.Tensor: ...
+
+    def scgf(self, carry: Terms, shared: Terms) -> tf.Tensor:
+        """Λ as the carry has it, or NaN. If it differs from `local`, the stepper is not used."""
+
+
 @dataclass(frozen=True)
 class Traits:
     """What a process declares about itself and its observable, so that nobody need ask its kind."""
@@ -100,6 +135,7 @@ class Traits:
     start: np.ndarray  # one state
     step_time: float = 1.0  # in the units of `horizon`
     labels: Sequence[Hashable] | None = None
+    is_lattice: bool = False  # of sites that take a few values
     bounded: bool = False  # λ is known to be finite at every k
     observable_varies: bool = False  # it is known to differ between states
     whole_numbers: bool = False  # states hold nothing else
@@ -204,6 +240,7 @@ class Simulator:
         exact: Whether the control can be exact wherever λ is finite.
         footprint: About how many numbers one walker holds during a step. It sizes chunks.
         more_for_local, more_for_jacobian: The further ones for its Λ, and for its Jacobian.
+        stepper: Makes a `Stepper` when walkers first need one, if there can be one.
     """
 
     dynamics: Dynamics
@@ -217,6 +254,7 @@ class Simulator:
     footprint: int = 256
     more_for_local: int = 0
     more_for_jacobian: int = 0
+    stepper: Callable[[], Stepper | None] = lambda: None
 
     @property
     def space(self) -> Space:

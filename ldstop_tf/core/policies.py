@@ -122,6 +122,7 @@ class Phases:
     draft_share: float = 0.25
     rivals_share: float = 0.35
     widening_share: float = 0.8
+    layer_share: float = 0.4
     measuring_share: float = 0.4
 
 

@@ -1,6 +1,6 @@
 """What every process offers the trainer."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import tensorflow as tf
 from numpy.typing import ArrayLike
@@ -11,6 +11,8 @@ from ldstop_tf.core.dynamics import Dynamics, Steering
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions
 from ldstop_tf.processes.observable import Observable
+
+_Part = TypeVar("_Part")
 
 
 class Process:
@@ -58,6 +60,12 @@ class Process:
                 f"A {type(self).__name__} needs an observable: pass `ld.Observable(f=..., g=...)`."
             )
         return observable
+
+
+def parts_of(control: Steering, kind: type[_Part]) -> list[_Part]:
+    """The controls of this kind in `control`, itself included."""
+    parts = control._flatten_layers() if isinstance(control, Control) else []
+    return [part for part in parts if isinstance(part, kind)]
 
 
 def attach(

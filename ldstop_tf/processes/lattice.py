@@ -16,6 +16,7 @@ from ldstop_tf.processes import layout
 from ldstop_tf.processes.layout import PLACES, Law, Layout
 from ldstop_tf.processes.local import LocalJumpProcess
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.rule import following
 
 Numbers = Mapping[str, float]
 
@@ -147,8 +148,7 @@ class LatticeProcess(LocalJumpProcess):
 
     def moves(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Every next state, and the rates."""
-        shifts = self.changes.everywhere(self.x0.size).reshape(-1, *self.x0.shape)
-        return (x[:, None] + tf.cast(shifts, x.dtype)) % self.values, self.move_rates(x)
+        return following(self.changes, x), self.move_rates(x)
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         self._require_ready("x0", observable)

@@ -1,8 +1,9 @@
 """Chains and jump processes given by a rule, whose states are never listed."""
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -25,16 +26,20 @@ from ldstop_tf.core.dynamics import (
     Traits,
 )
 from ldstop_tf.core.space import Changes, Space
+from ldstop_tf.core.lattices import Geometry
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.processes import choices
-from ldstop_tf.processes.base import Process, attach
+from ldstop_tf.processes.base import Process, attach, parts_of
 from ldstop_tf.processes.fields import Given
 from ldstop_tf.processes.observable import Observable
-from ldstop_tf.processes.rule import Rule
+from ldstop_tf.processes.rule import Rule, following
 from ldstop_tf.processes.survey import Survey
+from ldstop_tf.processes.tables import Tables, UnsuitableError
+from ldstop_tf.processes.local_step import LocalStep
 
 _MOST_NEIGHBOUR_NUMBERS = 2**24
+_LATTICES_LARGER = 64  # since their neighbours are made only when a user asks for them
 
 
 class _Local(Process):
@@ -149,9 +154,7 @@ class SpinFlips(LocalJumpProcess):
 
     def moves(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Every next state, and the rates."""
-        flipped = (self.flips[:, :, None] == np.arange(self.x0.size)).any(axis=1)
-        mask = flipped.reshape(-1, *self.x0.shape)
-        return tf.where(mask, 1 - x[:, None], x[:, None]), self.move_rates(x)
+        return following(self.changes, x), self.move_rates(x)
 
 
 class _Terms(NamedTuple):
@@ -174,7 +177,8 @@ class RuleDynamics(Dynamics):
 
     def __init__(self, rule: Rule) -> None:
         what, size = "The number of moves times the size of a state", rule.count * rule.x0.size
-        options.within_limit(what, size, "Use a smaller system.", _MOST_NEIGHBOUR_NUMBERS)
+        most = _MOST_NEIGHBOUR_NUMBERS * (1 if rule.changes is None else _LATTICES_LARGER)
+        options.within_limit(what, size, "Use a smaller system.", most)
         self.rule, self.checks = rule, _RuleChecks(rule)
         self.search = self._survey = survey = Survey(rule)
         translation, inversion = survey.symmetries()
@@ -186,6 +190,7 @@ class RuleDynamics(Dynamics):
         )
         self.traits = Traits(
             rule.x0,
+            is_lattice=bool(survey.levels or rule.changes),
             bounded=survey.bounded,
             observable_varies=survey.observable_varies,
             whole_numbers=not np.mod(survey.states, 1).any(),
@@ -199,6 +204,8 @@ class RuleDynamics(Dynamics):
         return rows.uniforms(seed, steps, batch, self.rule.timed, self.space.precision)
 
     def steer(self, control: Steering, seed: int) -> Simulator:
+        for part in parts_of(control, controls.DeepLatticePotential) if self.rule.changes else ():
+            part.lay_out(self.geometry)
         model, rule, size = attach(control, self, seed), self.rule, self.space.size
         fast = rule.changes is not None and model.differences(rule.changes) is not None
         footprint = rule.count * (size + model.footprint)
@@ -213,7 +220,60 @@ class RuleDynamics(Dynamics):
             views={"moves": lambda k, x: (rule.neighbours(x), at(k).tilt(x, terms(x))[0])},
             footprint=footprint,
             more_for_jacobian=model.footprint,
+            stepper=functools.cache(lambda: self._stepper(model)),
         )
+
+    @functools.cached_property
+    def tables(self) -> Tables | None:
+        """A lattice's rates, f and g, if each reads only a few sites."""
+        if self.rule.changes is None or not self.rule.timed:
+            return None
+        try:
+            rule = Rule(self.rule.process, self.rule.observable, "float64", check=False)
+            return Tables(rule, self.rule.changes)
+        except UnsuitableError:
+            return None
+
+    @functools.cached_property
+    def geometry(self) -> Geometry:
+        shape, is_symmetric = self.rule.shape, self._survey.is_symmetric
+        axes = [axis for axis, length in enumerate(shape) if length > 1]
+
+        def holds(change: Callable[..., np.ndarray], *along: int) -> bool:
+            return is_symmetric(lambda x: change(x, *(axis - len(shape) for axis in along)))
+
+        def wraps(axis: int) -> bool:
+            terms = (*self.tables.moves, *self.tables.parts) if self.tables else ()
+            places = (np.unravel_index(term.sites, shape)[axis] for term in terms if term.sites)
+            joined = any(np.diff(np.unique(each)).max(initial=0) > shape[axis] / 2 for each in places)
+            return joined or holds(lambda x, along: np.roll(x, 1, along), axis)
+
+        swaps = [
+            pair
+            for pair in itertools.combinations(axes, 2)
+            if shape[pair[0]] == shape[pair[1]] and holds(np.swapaxes, *pair)
+        ]
+        return Geometry(
+            self.rule.changes.values if self.rule.changes else 0,
+            tuple(axis in axes and wraps(axis) for axis in range(len(shape))),
+            tuple(axis for axis in axes if holds(np.flip, axis)),
+            sum(swaps, ()),
+        )
+
+    def _stepper(self, control: controls.Potential) -> LocalStep | None:
+        def form(weights: np.ndarray) -> Any:
+            with control.holding(tf.constant(weights)):
+                return control.local_form()
+
+        def diagonal(x: tf.Tensor) -> tf.Tensor:
+            return tf.stack([self.rule.f(x), tf.reduce_sum(self.rule.weights(x), axis=1)], axis=1)
+
+        weights = control.get_flat()
+        weights[: control.parameters] = np.random.RandomState(0).normal(size=control.parameters)
+        generic = form(weights)
+        if generic is None or self.tables is None:
+            return None
+        return LocalStep(self.tables, form, generic, diagonal, self.space.precision)
 
 
 def _terms(rule: Rule, fast: bool, x: tf.Tensor) -> _Terms:

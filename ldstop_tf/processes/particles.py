@@ -16,6 +16,7 @@ from ldstop_tf.core.dynamics import Move, Simulator, Steering
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.errors import FunctionError, SizeError
+from ldstop_tf.processes.base import parts_of
 from ldstop_tf.processes.diffusion import ControlledDiffusion, DiffusionDynamics
 from ldstop_tf.processes.diffusion_probes import DiffusionChecks, DiffusionSearch
 from ldstop_tf.processes.fields import Fields
@@ -45,16 +46,11 @@ def as_states(by_axis: Sequence[tf.Tensor], given: Arrangement) -> tf.Tensor:
     return tf.reshape(tf.stack(entries, axis=2), [-1, given.count * given.width])
 
 
-def _listeners(control: Steering) -> list[MessagePotential]:
-    parts = control._flatten_layers() if isinstance(control, controls.Control) else []
-    return [part for part in parts if isinstance(part, MessagePotential)]
-
-
 def _takes_heun_steps(control: Steering, given: Arrangement) -> bool:
     """They err at second order in dt, but not on a sphere. Other controls keep Euler's, as
     their checkpoints expect.
     """
-    return given.width < 6 and isinstance(control, controls.Potential) and bool(_listeners(control))
+    return given.width < 6 and isinstance(control, controls.Potential) and bool(parts_of(control, MessagePotential))
 
 
 class _Limits:
@@ -162,7 +158,7 @@ class ParticleDynamics(DiffusionDynamics):
         return _Controlled(self.fields, self.traits.step_time, control, k, self._limits)
 
     def steer(self, control: Steering, seed: int) -> Simulator:
-        listeners = _listeners(control)
+        listeners = parts_of(control, MessagePotential)
         for listener in listeners:
             listener.arrange(self.arrangement)
         simulator, given = super().steer(control, seed), self.arrangement

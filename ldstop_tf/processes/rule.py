@@ -1,11 +1,13 @@
 """A local rule and its observable, checked and in one form."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ldstop_tf._backend.rows import pick
 from ldstop_tf.core.space import Changes
@@ -22,7 +24,7 @@ class Rule:
     def __init__(
         self, process: Any, observable: Observable, precision: str, check: bool = True
     ) -> None:
-        self.process, self.precision = process, precision
+        self.process, self.observable, self.precision = process, observable, precision
         self.x0, self.timed = process.x0, process.continuous_time
         self.changes: Changes | None = process.changes
         self.shape = self.x0.shape
@@ -136,12 +138,16 @@ class Rule:
     def has_g(self) -> bool:
         return callable(self._g) or bool(self._g.any())
 
-    def tabulate(self, states: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Next states, weights, f and g, as arrays."""
+    def read(self, states: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Weights, f and g, as arrays."""
         x = tf.constant(states, self.precision)
         weights = self.weights(x)
-        parts = (self.neighbours(x), weights, self.f(x), self.g(x, weights))
-        return tuple(part.numpy().astype(float) for part in parts)
+        return tuple(part.numpy().astype(float) for part in (weights, self.f(x), self.g(x, weights)))
+
+    def tabulate(self, states: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The next states, and then the same."""
+        following = self.neighbours(tf.constant(states, self.precision))
+        return following.numpy().astype(float), *self.read(states)
 
     def require_by_row(self, states: np.ndarray) -> None:
         """Raise if one of the user's functions mixes these reachable states with one another."""
@@ -187,6 +193,19 @@ class Rule:
         if error.max() > 1e-6 and not self._warned:
             self._warned = True
             warn_of_repair(f"The rule's probabilities were renormalised: {fault}.")
+
+
+def following(changes: Changes, x: ArrayLike) -> tf.Tensor:
+    """`[batch, moves, *lattice]`: the state after each move, possible or not."""
+    x = tf.convert_to_tensor(x, dtype_hint=tf.float64)
+    shape = x.shape[1:].as_list()
+    shifts = tf.add_n(
+        [
+            tf.one_hot(sites, math.prod(shape), dtype=x.dtype) * by[:, None]
+            for sites, by in zip(changes.sites.T, changes.shifts.T, strict=True)
+        ]
+    )
+    return (x[:, None] + tf.reshape(shifts, [len(changes.sites), *shape])) % changes.values
 
 
 def _takes_two(function: Callable[..., tf.Tensor]) -> bool:

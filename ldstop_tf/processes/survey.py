@@ -1,7 +1,7 @@
 """What a local rule's state space is like, found by walks that ignore the rates."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import tensorflow as tf
@@ -19,6 +19,7 @@ from ldstop_tf.processes.rule import Rule
 _WALKERS = 64
 _MOST_COUNTS_WITH_TAILS, _LONGEST_TAIL = 6, 128
 _MOST_DETAIL = 2**16  # numbers in the neighbours of the states that a fingerprint looks at
+_MOST_RELEASED = 2**24  # moves times sites, in version 0.1
 _LEGS = (1, 1, 2, 4, 8, 16, 32, 64, 128, 256, 512)
 
 
@@ -38,10 +39,9 @@ class Survey(Search):
         if rule.changes is not None:
             self.levels = (0.0, 1.0) if rule.changes.values == 2 else ()
         self.sample = self.states[-3:, :8].reshape(-1, *rule.shape)
-        self._tables = rule.tabulate(
-            np.concatenate([rule.x0[None], self.states[3, :8], self.sample])
-        )
-        _, weights, f, g = rule.tabulate(self.states[:4, :4].reshape(-1, *rule.shape))
+        self._probes = np.concatenate([rule.x0[None], self.states[3, :8], self.sample])
+        self._tables = rule.read(self._probes)
+        weights, f, g = rule.read(self.states[:4, :4].reshape(-1, *rule.shape))
         if not (np.isfinite(f).all() and np.isfinite(g).all() and np.isfinite(weights).all()):
             raise FunctionError(
                 "A weight, `f` or `g` is NaN or infinite at a state near x0. Give every state and "
@@ -96,12 +96,11 @@ class Survey(Search):
 
     @property
     def observable_varies(self) -> bool:
-        return bool(np.ptp(self._tables[2]) > 0)
+        return bool(np.ptp(self._tables[1]) > 0)
 
     def fingerprint(self) -> Fingerprint:
-        following, weights, f, g = self._tables
-        process = digest(self.rule.timed, self.rule.x0, following, weights)
-        rule = self.rule
+        rule, (weights, f, g) = self.rule, self._tables
+        process = digest(rule.timed, rule.x0, self._following, weights)
         walkers = max(1, _MOST_DETAIL // (len(_LEGS) * rule.count * rule.x0.size))
         probes = self.states[:, :walkers].astype(rule.precision)
         batch = tf.constant(probes[:, 0])
@@ -119,28 +118,53 @@ class Survey(Search):
             detail(rule.f, of_moves) if rule.has_g else detail(rule.f),
         )
 
+    def _following(self) -> Iterator[np.ndarray]:
+        """The next states, which released files rest on; for other lattices, the moves."""
+        rule, size = self.rule, self.rule.count * self.rule.x0.size
+        if rule.changes and (size > _MOST_RELEASED or not hasattr(rule.process, "flips")):
+            yield from rule.changes[:2]
+            return
+        for part in np.array_split(self._probes, len(self._probes) if size > _MOST_DETAIL else 1):
+            yield rule.neighbours(tf.constant(part, rule.precision)).numpy()
+
     def symmetries(self) -> tuple[bool, bool]:
         """Whether process and observable are unchanged by shifts, and by swapping the levels."""
-        if not self.levels or not self.rule.shape:
+        if not (self.levels or self.rule.changes) or not self.rule.shape:
             return False, False
-        x, both = self.sample, sum(self.levels)
-        marks = np.random.RandomState(0).standard_normal(self.rule.shape)
+        shifts = all(
+            self.is_symmetric(functools.partial(np.roll, shift=1, axis=axis))
+            for axis in range(-len(self.rule.shape), 0)
+        )
+        inverted = sum(self.levels) - self.sample, -self._marks
+        return shifts, bool(self.levels) and self._is_like_original(*inverted)
 
-        def signature(states: np.ndarray, marks: np.ndarray) -> np.ndarray:
-            following, weights, f, g = self.rule.tabulate(states)
-            places = ((following - both / 2) * marks).reshape(*weights.shape, -1).sum(axis=2)
-            moves = weights * (2 + np.sin(places))
-            return np.array([f, moves.sum(axis=1), (moves * g).sum(axis=1)])
+    def is_symmetric(self, moved: Callable[[np.ndarray], np.ndarray]) -> bool:
+        """Whether they are unchanged by this rearrangement of the last axes."""
+        return self._is_like_original(moved(self.sample), moved(self._marks))
 
-        original = signature(x, marks)
+    def _is_like_original(self, states: np.ndarray, marks: np.ndarray) -> bool:
+        scale = np.abs(self._original).max(axis=1, keepdims=True)
+        return bool(np.all(np.abs(self._signature(states, marks) - self._original) <= 1e-5 * scale))
 
-        def same(states: np.ndarray, marks: np.ndarray) -> bool:
-            scale = np.abs(original).max(axis=1, keepdims=True)
-            return bool(np.all(np.abs(signature(states, marks) - original) <= 1e-5 * scale))
+    @functools.cached_property
+    def _marks(self) -> np.ndarray:
+        return np.random.RandomState(0).standard_normal(self.rule.shape)
 
-        axes = range(len(self.rule.shape))
-        shifts = all(same(np.roll(x, 1, axis + 1), np.roll(marks, 1, axis)) for axis in axes)
-        return shifts, same(both - x, -marks)
+    @functools.cached_property
+    def _original(self) -> np.ndarray:
+        return self._signature(self.sample, self._marks)
+
+    def _signature(self, states: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        rule, marks, flat = self.rule, marks.ravel(), states.reshape(len(states), -1)
+        weights, f, g = rule.read(states)
+        if rule.changes is None:
+            places = rule.tabulate(states)[0].reshape(*weights.shape, -1) @ marks
+        else:
+            sites, shifts, values = rule.changes
+            change = (flat[:, sites] + shifts) % values - flat[:, sites]
+            places = (flat @ marks)[:, None] + np.sum(change * marks[sites], axis=2)
+        moves = weights * (2 + np.sin(places - sum(self.levels) / 2 * marks.sum()))
+        return np.array([f, moves.sum(axis=1), (moves * g).sum(axis=1)])
 
     def _open_heading(self, allowed: np.ndarray) -> np.ndarray:
         """Each walker's last leg, or zero where it has met a wall or is heading for one at 0."""

@@ -22,6 +22,12 @@ def wide(value: tf.Tensor) -> tf.Tensor:
     return tf.cast(value, tf.float64)
 
 
+def stride_lengths(count: int, batch: int, seed: tf.Tensor, stride: tf.Tensor) -> tf.Tensor:
+    """Unequal numbers of steps keep the snapshots of a periodic chain out of phase."""
+    least = tf.maximum(stride - stride // 4 - 1, 1)
+    return tf.random.stateless_uniform([count, batch], seed - 1, least, stride + 1, tf.int32)
+
+
 def snapshots(simulator: Simulator, count: int) -> Build:
     """`count` states of each walker, about `stride` steps apart."""
 
@@ -45,11 +51,7 @@ def snapshots(simulator: Simulator, count: int) -> Build:
             x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor, stride: tf.Tensor
         ) -> Results:
             batch, chunk = x.shape[0], simulator.traits.chunk
-            # Unequal numbers of steps keep the snapshots of a periodic chain out of phase.
-            least = tf.maximum(stride - stride // 4 - 1, 1)
-            lengths = tf.random.stateless_uniform(
-                [count, batch], seed - 1, least, stride + 1, tf.int32
-            )
+            lengths = stride_lengths(count, batch, seed, stride)
 
             def snapshot(x: tf.Tensor, index: tf.Tensor) -> tf.Tensor:
                 def leg(done: tf.Tensor, x: tf.Tensor) -> Terms:

@@ -48,7 +48,8 @@ class Populations:
             affordable = self.most_steps / (4 * self.stride)
             self.lag = float(np.clip(affordable, EFFORT.lag[0], walkers.longest_lag))
         spread = self._variance / self.steps
-        longest = max(self.stride, walkers.longest_interval)
+        # A stepper pays to begin each interval, and to wait for its slowest walker.
+        longest = max(self.stride * (4 if walkers.stepper else 1), walkers.longest_interval)
         self._set_interval(int(np.clip(EFFORT.interval_variance / (spread + 1e-300), 1, longest)))
 
     def _set_interval(self, steps: int) -> None:
@@ -118,7 +119,7 @@ class Populations:
             return self._point()
         self._run(8)
         self._run(self.intervals(EFFORT.shortest_population) - 8, in_time=True)
-        most, burned = self.most_steps / self.steps, 0
+        most, burned = 2**31 if self.walkers.clock.is_limited else self.most_steps / self.steps, 0
         while len(self._growth) < most and not self.walkers.clock.is_out:
             done, point = len(self._growth), self._point()
             if self._drifts() and burned < 3:

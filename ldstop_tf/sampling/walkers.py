@@ -1,22 +1,24 @@
 """A pool of walkers that is carried through the sweep, and learns how long it takes to mix."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from ldstop_tf._backend.calculus import Field
-from ldstop_tf._backend.runtime import Arrays, Runtime
+from ldstop_tf._backend.runtime import Arrays, Build, Kernel, Runtime
 from ldstop_tf._numerics import statistics
 from ldstop_tf.core.clock import Clock
-from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.dynamics import Simulator, Stepper
 from ldstop_tf.core.methods import Pool
 from ldstop_tf.core.policies import EFFORT, MIXING
 from ldstop_tf.inputs import options
-from ldstop_tf.sampling import kernels
+from ldstop_tf.sampling import carried, kernels
 
 SNAPSHOTS = 8
 LEAST_WALKERS = 64
 _LATE_WALKERS = 64  # in one batch
+_CACHED = 2**19  # numbers in a stepper's chunk, which a processor then keeps close
 
 
 class Values(NamedTuple):
@@ -81,7 +83,7 @@ class Walkers:
         self._longest = longest * max(1, moves // 32)
         # A lattice may hold frozen patterns that change neither a nor Λ, and are not waited for.
         self._longest_unseen = (
-            MIXING.most_sweeps_unseen * moves if simulator.space.levels else 2**31
+            MIXING.most_sweeps_unseen * moves if simulator.traits.is_lattice else 2**31
         )
 
     def populate(self, count: int, fixed_stride: int | None = None) -> None:
@@ -123,6 +125,10 @@ class Walkers:
         """Whether the stride can grow no further."""
         return self.stride >= (self._fixed_stride or self._longest)
 
+    @functools.cached_property
+    def stepper(self) -> Stepper | None:
+        return self.simulator.stepper()
+
     @property
     def _step_footprint(self) -> int:
         noise = self.simulator.noise_size * self.simulator.traits.chunk
@@ -152,21 +158,30 @@ class Walkers:
 
     def run_for(self, time: float, steps: float, weights: np.ndarray, k: float) -> Run:
         """Advance by `time`, about `steps` steps."""
-        footprint = self._step_footprint + self._local_footprint
-        build = kernels.timed_run(self.simulator)
+        stepper, footprint = self.stepper, self._step_footprint + self._local_footprint
 
         def advance(rows: Arrays, size: int, most_steps: float) -> Arrays:
-            kernel = self.runtime.kernel("timed", build, size, footprint)
-            return kernel(rows, self.next_seed(), weights, k, np.int32(min(most_steps, 2**30)))[0]
+            most, seed = np.int32(np.clip(most_steps, 1, 2**30)), self.next_seed()
+            if stepper:
+                build = carried.timed_run(stepper)
+                kernel = self._carried("carried run", build, stepper)
+                return kernel(rows, seed, most, *stepper.shared(weights, k))[0]
+            kernel = self.runtime.kernel("timed", kernels.timed_run(self.simulator), size, footprint)
+            return kernel(rows, seed, weights, k, most)[0]
 
         rows = {"states": self.states, "left": np.full(self.count, time, float)}
-        sums = advance(rows, self.count, 4 * steps + 64)
         # Where rates differ widely a few walkers need far more jumps, and all would wait for them.
-        late = np.flatnonzero(sums["left"] > 0)
-        if late.size:
+        # A stepper's chunks are small, so those that are late are gathered again and again.
+        limits = [4 * steps + 64, 1000 * steps + 10_000]
+        if stepper:
+            limits = [steps * each for each in (1.1, 1, 2, 4, 16, 64, 1000)]
+        sums = advance(rows, self.count, limits[0])
+        for most_steps in limits[1:]:
+            late = np.flatnonzero(sums["left"] > 0)
+            if not late.size:
+                break
             rows = {name: sums[name][late] for name in rows}
-            rest = advance(rows, _LATE_WALKERS, 1000 * steps + 10_000)
-            for name, values in rest.items():
+            for name, values in advance(rows, _LATE_WALKERS, most_steps).items():
                 sums[name][late] = values if name in rows else sums[name][late] + values
         self.states = sums.pop("states")
         sums["log_weight"][sums.pop("left") > 0] = np.nan
@@ -174,14 +189,14 @@ class Walkers:
 
     def sample(self, weights: np.ndarray, k: float, adapt: bool = True) -> Sample:
         """Advance through one set of snapshots; then, if `adapt`, revise the stride."""
-        build = kernels.snapshots(self.simulator, SNAPSHOTS)
-        kernel = self.runtime.kernel("snapshots", build, self.count, self._step_footprint)
-        arguments = (self.states, self.next_seed(), weights, k, np.int32(self.stride))
-        states = kernel(*arguments)[0]["states"]
-        self.states = states[:, -1].copy()
+        found = self._snapshots(weights, k)
+        states = found["states"]
         local = self.local(states.reshape(-1, *states.shape[2:]), weights, k)
-        shape = states.shape[:2]
-        sample = Sample(states, *(part.reshape(shape) for part in local))
+        sample = Sample(states, *(part.reshape(states.shape[:2]) for part in local))
+        if "scgf" in found and self._disagrees(found["scgf"], sample):
+            self.stepper = None
+            return self.sample(weights, k, adapt)
+        self.states = states[:, -1].copy()
         if not sample.is_finite:
             self.mixed = False
         elif adapt:
@@ -190,6 +205,29 @@ class Walkers:
             if not free.all():
                 self.states[~free] = self.random().choice(self.states[free], np.sum(~free))
         return sample
+
+    def _carried(self, name: str, build: Build, stepper: Stepper) -> Kernel:
+        """On a CPU its chunks fit the cache, whatever the number of walkers; so it compiles once."""
+        rows = 2 * 2 ** int(np.clip(np.log2(_CACHED / stepper.memory), 5, 7))
+        rows = rows if self.runtime.uses_threads else self.count
+        return self.runtime.kernel(name, build, rows, stepper.memory)
+
+    def _snapshots(self, weights: np.ndarray, k: float) -> Arrays:
+        stepper, seed, stride = self.stepper, self.next_seed(), np.int32(self.stride)
+        if stepper:
+            build = carried.snapshots(stepper, SNAPSHOTS)
+            kernel = self._carried("carried", build, stepper)
+            return kernel(self.states, seed, stride, *stepper.shared(weights, k))[0]
+        build = kernels.snapshots(self.simulator, SNAPSHOTS)
+        kernel = self.runtime.kernel("snapshots", build, self.count, self._step_footprint)
+        return kernel(self.states, seed, weights, k, stride)[0]
+
+    @np.errstate(all="ignore")
+    def _disagrees(self, scgf: np.ndarray, sample: Sample) -> bool:
+        """A stepper's tables come from probes, and the user's functions may differ elsewhere."""
+        sizes = np.abs(sample.scgf) + 1 / sample.weight
+        slack = np.finfo(self.simulator.space.precision).eps ** 0.4 * (sizes + sizes.mean())
+        return bool(np.any(np.abs(scgf - sample.scgf) > slack))
 
     def _trapped(self, sample: Sample) -> np.ndarray:
         """Walkers that stay where Λ is far lower than elsewhere.

@@ -1,23 +1,24 @@
 """From a trained control to the true λ, with its whole error."""
 
+import functools
 import math
 
 import numpy as np
 
 from ldstop_tf.core.faults import Fault
-from ldstop_tf.core.methods import Aim
+from ldstop_tf.core.methods import Aim, Tolerance
 from ldstop_tf.core.point import Point
-from ldstop_tf.core.policies import EFFORT, GAPS, PHASES, TOLERANCES
+from ldstop_tf.core.policies import GAPS, PHASES, TOLERANCES
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.gradients import Job
 from ldstop_tf.sampling.population import Populations, whole_a_error
-from ldstop_tf.sampling.walkers import SNAPSHOTS, Walkers
-from ldstop_tf.training import verdict
+from ldstop_tf.sampling.walkers import Walkers
+from ldstop_tf.training import costs, verdict
 
 _PURPOSE = 2**16  # sets the seeds apart from those of training
-_POPULATIONS, _SIZES = 16, (128, 64, 32)
 _DIFFERENCE = 1e-8  # the square of the share of k over which it is taken
-_LEAST_STRIDES = 50  # that populations must be able to run
+_BEFORE_DEADLINE = 0.97  # since an interval is not cut short
+_MARGIN = 0.4  # of an error that was asked for: it is then rarely missed by chance
 
 
 def with_whole_errors(point: Point, step_error: float, precision: str) -> Point:
@@ -57,25 +58,21 @@ def tolerance(settings: Settings, point: Point, share: float) -> float:
     return settings.tolerance(point.scgf, share * max(abs(point.scgf), 0.1 * point.scale))
 
 
-def affordable_steps(walkers: Walkers, count: int, settings: Settings) -> float:
-    """For so many walkers, where no clock limits them."""
-    work = EFFORT.population_work * (EFFORT.extra_work_asked if settings.has_tolerance else 1)
-    return work / (count * (walkers.simulator.footprint + 200)) / walkers.step_cost
+def aim_for(settings: Settings, point: Point) -> float:
+    """The error at which the default fit stops sampling."""
+    return tolerance(settings, point, TOLERANCES.whole) * (_MARGIN if settings.has_tolerance else 1)
 
 
 def by_populations(
-    walkers: Walkers, populations: int, point: Point, settings: Settings, share: float
+    walkers: Walkers, populations: int, point: Point, settings: Settings, aim: Tolerance
 ) -> Point:
     """Run populations of `walkers`, guided by the point's control."""
     simulator = walkers.simulator
     walkers.restart(point.k, _PURPOSE)
+    work = walkers.count * costs.step_work(simulator) * walkers.step_cost
     try:
-        run = Populations(
-            walkers, populations, point, affordable_steps(walkers, walkers.count, settings)
-        )
-        refined = run.measure(
-            lambda p: tolerance(settings, p, share), settings.steps(simulator.traits.step_time)
-        )
+        run = Populations(walkers, populations, point, costs.usual_work(settings) / work)
+        refined = run.measure(aim, settings.steps(simulator.traits.step_time))
     except FloatingPointError:
         return point.doubted(Fault.POPULATIONS_BLEW_UP)
     name, size = type(simulator.control).__name__, walkers.count // populations
@@ -92,9 +89,8 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
 
     mean.begin(k, trained, _PURPOSE)
     selected = mean.equilibrate(trained.weights, k)
-    states, stride, mixed, left = mean.states, mean.stride, mean.mixed, clock.left
-    mean.sample(trained.weights, k, adapt=False)
-    pace = (left - clock.left) / (mean.count * SNAPSHOTS) if clock.is_limited else 0.0  # a stride's
+    states, stride, mixed = mean.states, mean.stride, mean.mixed
+    forecast = costs.Forecast.of(mean, trained, aim_for(settings, trained))
     with clock.share(PHASES.measuring_share):
         wanted = Aim(
             lambda p: max(aim(p) / 2, p.gap / 3),
@@ -117,19 +113,21 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
     )
     if bound.gap * stride * selected.weight.mean() > GAPS.second_order:
         point = point.doubted(Fault.POOR_CONTROL)
-    # The local SCGF is now needed at every step.
-    pace *= mean.stride / stride
-    cost = (
-        _LEAST_STRIDES * _POPULATIONS * pace * (2 + simulator.more_for_local / simulator.footprint)
-    )
-    sizes = [size for size in _SIZES if cost * size < clock.left]
-    if mixed and sizes and (point.reason or bound.gap > aim(point)):
-        spare.populate(_POPULATIONS * sizes[0])
+    # Without a stepper, the local SCGF is now needed at every step.
+    slower = 1 if mean.stepper else 2 + simulator.more_for_local / simulator.footprint
+    gap = forecast.gap if mean.stepper else bound.gap
+    forecast = forecast._replace(gap=gap, stride=mean.stride, work=forecast.work * slower)
+    budget = clock.left * forecast.speed if clock.is_limited else costs.usual_work(settings)
+    size = forecast.size(budget, clock.is_limited, simulator.space.size)
+    if mixed and size and (point.reason or bound.gap > aim(point)):
+        spare.populate(costs.POPULATIONS * size)
+        spare.stepper = mean.stepper
         if bound.reason:  # the frozen walkers leaked, which populations make up for
             bound = bound.cleared([Fault.NOT_MIXED]).replace(a_err=np.inf)
-        point = _better(
-            point, by_populations(spare, _POPULATIONS, bound, settings, TOLERANCES.whole)
-        )
+        wanted_error = functools.partial(aim_for, settings)
+        with clock.share(_BEFORE_DEADLINE):
+            refined = by_populations(spare, costs.POPULATIONS, bound, settings, wanted_error)
+        point = _better(point, refined)
     point = checks.doubted(simulator, point)
     if point.scgf_err > TOLERANCES.imprecise * max(abs(point.scgf), abs(point.rate)):
         point = point.doubted(Fault.IMPRECISE)

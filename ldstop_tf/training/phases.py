@@ -137,7 +137,7 @@ class PhaseSearch:
 
     def _is_dragged(self, k: float) -> bool:
         """Whether a phase may be no basin of the process: on a lattice, or by a current."""
-        if self.mean.simulator.space.levels:
+        if self.mean.simulator.traits.is_lattice:
             return True
         plain, tilted = (
             self.mean.local(self.start.walkers, self.start.weights, each) for each in (0.0, k)

@@ -13,6 +13,8 @@ from ldstop_tf.controls.regions import RegionPotential
 from ldstop_tf.controls.widened import RidgePotential, WidenedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.core.solving import Solver
+from ldstop_tf.core.space import Space
+from ldstop_tf.processes.lattice import LatticeProcess
 from ldstop_tf.errors import InputError
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.diffusion import DiffusionDynamics
@@ -25,7 +27,8 @@ from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.grid import grid_solver, separated_solver
 from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.sampling.listed import BracketedMean, TableMean
-from ldstop_tf.sampling.matrix_product import MatrixProductSolver, UnsuitableError, read_chain
+from ldstop_tf.sampling.matrix_product import MatrixProductSolver, read_chain
+from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.region import most_listed, region_solver
 from ldstop_tf.sampling.sampled import SampledMean
 
@@ -34,6 +37,7 @@ _MOST_QUADRATIC_COORDINATES = 24  # beside a network
 _FOR_PARTICLES = (controls.MessagePotential, controls.ParticlePotential)
 GRID, REGION, WIDENED = "GridPotential", "RegionPotential", "WidenedPotential"  # stored in points
 MATRIX_PRODUCT = "MatrixProductPotential"
+_TABULATED = "windows"
 
 
 class Choices(NamedTuple):
@@ -61,8 +65,11 @@ def default_control(process: Process, dynamics: Dynamics, for_newton: bool) -> c
             return controls.QuadraticPotential() if for_newton else controls.LinearDrift()
         case DiffusionDynamics() if not for_newton:
             return controls.NeuralDrift()
-    if space.levels:
-        return controls.LatticePotential()
+    if dynamics.traits.is_lattice:
+        # What version 0.1 could express keeps its control, which its stored results rest on.
+        is_plane = isinstance(process, LatticeProcess) and _axes(space) > 1
+        is_new = is_plane or not space.levels
+        return controls.DeepLatticePotential(depth=0) if is_new else controls.LatticePotential()
     if space.kind == "local":
         one_count = for_newton and space.size == 1 and dynamics.traits.whole_numbers
         return controls.SplinePotential() if one_count else controls.CountPotential()
@@ -71,10 +78,21 @@ def default_control(process: Process, dynamics: Dynamics, for_newton: bool) -> c
     return controls.NeuralPotential(quadratic=space.size <= _MOST_QUADRATIC_COORDINATES)
 
 
+def _axes(space: Space) -> int:
+    return sum(length > 1 for length in space.shape)
+
+
 def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.Control:
     """A control that the default fit turns to, by the name that its points carry."""
     if name.startswith(GRID):  # followed by the sizes of its parts, if it has any
         return GridPotential(tuple(map(int, name.split()[1:])))
+    if name.startswith(f"{WIDENED} "):  # followed by its layers, the innermost first
+        base = default_control(process, dynamics, for_newton=True)
+        for layer in name.split()[1:]:
+            is_table = layer == _TABULATED
+            extra = controls.ConvPotential() if is_table else controls.DeepLatticePotential(int(layer))
+            base = WidenedPotential(base, extra)
+        return base
     if name != WIDENED:
         return RegionPotential() if name == REGION else MatrixProductPotential()
     extra = controls.ConvPotential() if dynamics.space.levels else RidgePotential()
@@ -88,6 +106,24 @@ def can_widen(process: Process, dynamics: Dynamics) -> bool:
     if type(process.default_potential()) in _FOR_PARTICLES:
         return isinstance(dynamics, ParticleDynamics)
     return process.default_potential() is None and dynamics.space.kind in ("local", "continuous")
+
+
+def lattice_layers(simulator: Simulator) -> list[dict[str, float]]:
+    """What may be added in turn to a lattice's default control; empty for chains of two values.
+
+    Each turn offers some layers, with the most by which each is expected to cut the gap.
+    """
+    dynamics, control, space = simulator.dynamics, simulator.control, simulator.space
+    if not (isinstance(dynamics, RuleDynamics) and dynamics.rule.changes):
+        return []
+    if space.levels and _axes(space) < 2:
+        return []
+    turns = [{str(depth): 4.0**depth for depth in (1, 2, 3)}]
+    if space.levels and len(space.shape) == 2:
+        turns.insert(0, {_TABULATED: 4.0})
+    if isinstance(control, controls.LatticePotential) and not control.has_all_pairs:
+        turns.insert(0, {"0": 8.0})
+    return turns
 
 
 def widening_cost(plain: Simulator, wide: Callable[[], Simulator]) -> float:

@@ -75,7 +75,7 @@ class Refinement:
             bounded = point.replace(bound=point.scgf, bound_err=point.scgf_err)
             return bounded if np.isnan(point.bound) else point
         refined = finishing.by_populations(
-            walkers, self.populations, point, self.settings, TOLERANCES.populations
+            walkers, self.populations, point, self.settings, self._tolerance
         )
         simulator = walkers.simulator
         refined = simulator.dynamics.checks.doubted(simulator, refined)

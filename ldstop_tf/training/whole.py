@@ -12,6 +12,7 @@ from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.training import finishing, phases, plan
 from ldstop_tf.training.branches import Branch
 from ldstop_tf.training.parts import Parts
+from ldstop_tf.training.layering import Layering
 from ldstop_tf.training.progress import Findings, Progress
 from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.summing import Summing
@@ -138,11 +139,15 @@ class WholeSweep(SequentialSweep):
         name, best = "", contest.winner
         # A control that lets walkers leak to another basin can look exact.
         is_poor = self._homes() or best.gap > GAPS.widening * max(abs(best.scgf), abs(best.rate))
-        if is_poor and self.parts.can_widen and self._affords_widening():
+        turns = plan.lattice_layers(self.simulator)
+        if is_poor and self.parts.can_widen and turns:
+            best = Layering(self.parts, self._job, self._widened, self.settings).added(best, turns)
+            name = best.control
+        elif is_poor and self.parts.can_widen and self._affords_widening():
             with self.clock.share(PHASES.widening_share):
-                wider = self._widened(best)
+                wider = self._widened(best, plan.WIDENED)
             if wider is not None and (self._homes() or wider.gap < best.gap):
-                name, best = plan.WIDENED, wider.replace(control=plan.WIDENED)
+                name, best = plan.WIDENED, wider
         job = self._job(name)
         Newton().bind(job)
         point = finishing.finish(job, self._job(name).mean, best)
@@ -174,14 +179,25 @@ class WholeSweep(SequentialSweep):
         if isinstance(job.mean, GuidedMean) and self.findings and self.findings.homes:
             job.mean.basins = [home.walkers for home in (self._warm_up(), *self.findings.homes)]
 
-    def _widened(self, point: Point) -> Point | None:
-        job, (_, control, _, _, blank) = self._job(plan.WIDENED), self.parts.route(plan.WIDENED)
+    def _widened(self, point: Point, name: str) -> Point | None:
+        job, (_, control, _, _, blank) = self._job(name), self.parts.route(name)
         control.set_flat(blank)
-        a = self.job.mean.local(point.walkers, point.weights, point.k).a
+        weights = self.control.get_flat() if point.control else point.weights
+        a = self.job.mean.local(point.walkers, weights, point.k).a
         basins = sorted((self._warm_up(), *self._homes()), key=lambda home: abs(home.a - point.a))
         control.start_from(point.weights, point.walkers, a, [home.walkers for home in basins[1:]])
+        branch = Branch(job, Newton().bind(job), self.hooks)
         start = point.replace(weights=control.get_flat(), tangent=np.zeros(0))
-        return Branch(job, Newton().bind(job), self.hooks).train(point.k, start)
+        if name != plan.WIDENED:  # a lattice's layer may go on from another k
+
+            def spread(weights: np.ndarray) -> float:
+                return np.nan_to_num(job.mean.local(point.walkers, weights, point.k).scgf.var(), nan=np.inf)
+
+            known = [p for p in self.finished.values() if p.control == name]
+            near = sorted(known, key=lambda p: abs(p.k - point.k))[:1]
+            start = start.replace(weights=min([start.weights, *(p.weights for p in near)], key=spread))
+        wider = branch.train(point.k, start)
+        return wider and wider.replace(control=name)
 
     def _reconsider(self, point: Point, near: list[Point]) -> None:
         """A later point's tangent may lie above this one, which then starts again from there."""

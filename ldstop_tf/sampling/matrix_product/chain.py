@@ -11,10 +11,11 @@ from ldstop_tf.processes.rule import Rule
 from ldstop_tf.sampling.matrix_product import operators
 from ldstop_tf.sampling.matrix_product.gauge import Gauge
 from ldstop_tf.sampling.matrix_product.operators import Operator, String
-from ldstop_tf.sampling.matrix_product.policy import POLICY, UnsuitableError
+from ldstop_tf.sampling.matrix_product.policy import POLICY
+from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product.sector import find_sector
 from ldstop_tf.sampling.matrix_product.states import richest
-from ldstop_tf.sampling.matrix_product.terms import Tables, Term
+from ldstop_tf.processes.tables import MOST_PATTERNS, Tables, Term
 
 _MOST_SPAN = 24  # positions
 
@@ -76,7 +77,7 @@ class Chain:
     def _gauges(self) -> Iterator[Gauge]:
         widest = max(len(move.sites) for move in self.tables.moves)
         for length in range(1, min(RUN, widest, self.size // 2) + 1):
-            if length == 1 or self.values ** (widest + 2 * length - 2) <= POLICY.most_patterns:
+            if length == 1 or self.values ** (widest + 2 * length - 2) <= MOST_PATTERNS:
                 yield Gauge(self.tables.moves, self.size, self.values, length, self._ring)
 
     @functools.cached_property

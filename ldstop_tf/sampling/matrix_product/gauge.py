@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ldstop_tf.controls.matrix_product import RUN
-from ldstop_tf.sampling.matrix_product.terms import Term
+from ldstop_tf.processes.tables import Term
 
 _MOST_STEPS = 100
 

@@ -3,16 +3,10 @@
 from dataclasses import dataclass
 
 
-class UnsuitableError(Exception):
-    """The process has no small matrix-product form. The message says why."""
-
-
 @dataclass(frozen=True)
 class Policy:
     """A weight is a squared Schmidt value. A unit of work is about a second of one core."""
 
-    most_patterns: int = 2**13  # of the sites that one move or one term of f reads
-    most_margin: int = 4
     most_channels: int = 128  # of the operator
     most_set_operations: int = 2_000_000  # in finding the reachable states
     most_labels: int = 4096

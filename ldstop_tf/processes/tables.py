@@ -1,18 +1,26 @@
 """A rule and its observable as tables on a few sites each, found by probing and then verified."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf.core.lattices import Geometry
 from ldstop_tf.core.space import Changes
 from ldstop_tf.processes.rule import Rule
-from ldstop_tf.sampling.matrix_product.policy import POLICY, UnsuitableError
 
 _CHUNK = 2**22  # numbers in one reading
 _PROBES = 192
+MOST_PATTERNS = 2**13  # of the sites that one move or one term of f reads
+_MOST_MARGIN = 4
+# Beyond a line: how far a term may reach along one axis, in all, and along how many axes at once.
+_STENCILS = ((0, 0, 0), (1, 1, 1), (1, 3, 3), (2, 2, 1), (2, 2, 2), (3, 3, 1))
+
+
+class UnsuitableError(Exception):
+    """The process lacks the structure that a method needs. The message says why."""
 
 
 class Term(NamedTuple):
@@ -37,6 +45,7 @@ class Tables:
     def __init__(self, rule: Rule, changes: Changes) -> None:
         self.rule, self.changes, self.values = rule, changes, changes.values
         self.size, self._start = rule.x0.size, rule.x0.astype(int).ravel()
+        self._is_line = sum(length > 1 for length in rule.shape) < 2
         probes = self.probes = self._probes()
         self._all_moves = self._first(
             self._tabulated_moves(), self._moves_agree, probes, "rates or g"
@@ -84,7 +93,7 @@ class Tables:
         rows = max(1, _CHUNK // (rule.count * (self.size if rule.g_on_pairs else 1) + self.size))
         batches = np.split(states.reshape(-1, *rule.shape), range(rows, len(states), rows))
         try:
-            return np.concatenate([function(tf.constant(x, tf.float64)) for x in batches])
+            return np.concatenate([function(tf.constant(x.astype(float))) for x in batches])
         except tf.errors.OpError as error:
             raise UnsuitableError("the rule cannot be read at every state") from error
 
@@ -92,29 +101,38 @@ class Tables:
         weights = self.rule.weights(x)
         return tf.stack([weights, self.rule.g(x, weights)], axis=1)
 
-    def _filled(self, sites: tuple[int, ...]) -> np.ndarray:
-        """x0, with every pattern on `sites`."""
-        states = np.tile(self._start, (self.values ** len(sites), 1))
-        states[:, sites] = list(itertools.product(range(self.values), repeat=len(sites)))
+    def _filled(self, *windows: tuple[int, ...], start: np.ndarray | None = None) -> np.ndarray:
+        """x0, or `start`, with every pattern on each of some windows of one width."""
+        patterns = np.indices([self.values] * len(windows[0])).reshape(len(windows[0]), -1).T
+        states = np.tile(np.int8(self._start if start is None else start), (len(patterns), 1))
+        states[:, np.array(windows)] = patterns[:, None]
         return states
 
+    def _surroundings(self) -> Iterator[np.ndarray]:
+        """`[sites, offsets]`: the sites around each, wider every time."""
+        shape = (self.size,) if self._is_line else self.rule.shape
+        lines = [(margin, margin, 1) for margin in range(_MOST_MARGIN + 1)]
+        for along, in_all, axes in lines if self._is_line else _STENCILS:
+            box = np.array(list(itertools.product(range(-along, along + 1), repeat=len(shape))))
+            kept = (np.abs(box).sum(axis=1) <= in_all) & (np.count_nonzero(box, axis=1) <= axes)
+            yield Geometry(self.values, (True,) * len(shape)).shifted(shape, box[kept])
+
     def _tabulated_moves(self) -> Iterator[list[Term]]:
-        shifts = self.changes.everywhere(self.size)
-        for margin in range(POLICY.most_margin + 1):
+        changed = [dict(zip(*pair, strict=True)) for pair in zip(*self.changes[:2], strict=True)]
+        for around in self._surroundings():
             by_window: dict[tuple[int, ...], list[int]] = {}
             for move, known in enumerate(self.rule.process.windows):
-                near = np.add.outer(known[known >= 0], np.arange(-margin, margin + 1)) % self.size
-                by_window.setdefault(tuple(np.unique(near).tolist()), []).append(move)
-            if self.values ** max(map(len, by_window)) > POLICY.most_patterns:
+                near = np.unique(around[known[known >= 0]])
+                by_window.setdefault(tuple(near.tolist()), []).append(move)
+            if self.values ** max(map(len, by_window)) > MOST_PATTERNS:
                 return
             terms = {}
-            for sites, moves in by_window.items():
-                found = self._read(self._rates_and_g, self._filled(sites))
-                for move in moves:
+            for group in _apart(by_window):
+                found = self._read(self._rates_and_g, self._filled(*group))
+                for sites, move in ((sites, move) for sites in group for move in by_window[sites]):
                     tables = found[:, :, move].T.reshape(2, *[self.values] * len(sites))
-                    terms[move] = _trimmed(
-                        Term(sites, tuple(shifts[move, sites].tolist()), *tables)
-                    )
+                    shifts = tuple(int(changed[move].get(site, 0)) for site in sites)
+                    terms[move] = _trimmed(Term(sites, shifts, *tables))
             yield [terms[move] for move in sorted(terms)]
 
     def _moves_agree(self, terms: list[Term], states: np.ndarray) -> bool:
@@ -134,8 +152,11 @@ class Tables:
         base = self._read(self.rule.f, self._start[None])[0]
         constant = Term((), (), np.array(base), np.zeros(()))
         yield [constant]
-        for length in range(1, min(2 * POLICY.most_margin, self.size) + 1):
-            if self.values**length > POLICY.most_patterns:
+        if not self._is_line:
+            yield from self._tabulated_f_by_site()
+            return
+        for length in range(1, min(2 * _MOST_MARGIN, self.size) + 1):
+            if self.values**length > MOST_PATTERNS:
                 return
             # Runs that wrap would count some clusters twice on a short ring.
             wraps = 2 * length <= self.size + 1
@@ -150,10 +171,57 @@ class Tables:
                 terms.append(_trimmed(Term(sites, (0,) * len(sites), table, 0 * table), rounding))
             yield terms
 
+    def _tabulated_f_by_site(self) -> Iterator[list[Term]]:
+        """What each site adds to the empty lattice, given the later sites around it."""
+        empty = np.zeros(self.size, np.int8)
+        constant = Term((), (), np.array(self._read(self.rule.f, empty[None])[0]), np.zeros(()))
+        for around in self._surroundings():
+            windows = [tuple(np.unique(row[row >= i]).tolist()) for i, row in enumerate(around)]
+            is_small = self.values ** max(map(len, windows)) <= MOST_PATTERNS
+            if not (is_small and self._reads_only(windows)):
+                continue
+            terms, rows = [constant], max(1, _CHUNK // self.values ** len(windows[0]) // self.size)
+            for first in range(0, self.size, rows):
+                filled = [self._filled(own, start=empty) for own in windows[first : first + rows]]
+                found = self._read(self.rule.f, np.concatenate(filled))
+                tables = np.split(found, np.cumsum([len(each) for each in filled])[:-1])
+                for sites, table in zip(windows[first:], tables, strict=False):
+                    rounding = 16 * np.finfo(float).eps * np.abs(table).max()
+                    table = table.reshape([self.values] * len(sites))
+                    term = Term(sites, (0,) * len(sites), table - table[0], 0 * table)
+                    terms.append(_trimmed(term, rounding))
+            yield terms
+
+    def _reads_only(self, windows: list[tuple[int, ...]]) -> bool:
+        """A cheap trial of the windows, at one site of each probe."""
+        states = []
+        for place, probe in enumerate(self.probes):
+            site = place * self.size // len(self.probes)
+            whole, near = np.where(np.arange(self.size) >= site, probe, 0), np.zeros_like(probe)
+            near[list(windows[site])] = probe[list(windows[site])]
+            others = np.arange(self.size) != site
+            states += [whole, whole * others, near, near * others]
+        f = self._read(self.rule.f, np.array(states)).reshape(-1, 4)
+        return bool(np.abs(f @ [1, -1, -1, 1]).max() <= 1e-14 * self.size * np.abs(f).max())
+
     def _parts_agree(self, terms: list[Term], states: np.ndarray) -> bool:
         f = self._read(self.rule.f, states)
         own = np.sum([term.at(term.weight, states) for term in terms], axis=0)
         return bool(np.abs(own - f).max() <= 1e-14 * self.size * np.abs(f).max() < np.inf)
+
+
+def _apart(windows: Iterable[tuple[int, ...]]) -> list[list[tuple[int, ...]]]:
+    """Groups of windows of one width that share no site, and so can be read together."""
+    groups: list[tuple[set[int], list[tuple[int, ...]]]] = []
+    for sites in windows:
+        for taken, group in groups:
+            if len(group[0]) == len(sites) and taken.isdisjoint(sites):
+                taken.update(sites)
+                group.append(sites)
+                break
+        else:
+            groups.append((set(sites), [sites]))
+    return [group for _, group in groups]
 
 
 def _trimmed(term: Term, rounding: float = 0.0) -> Term:

@@ -1,0 +1,86 @@
+"""What populations will cost under a control, which sizes them and says if a wider one pays."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.policies import EFFORT, TRAINING
+from ldstop_tf.core.settings import Settings
+from ldstop_tf.sampling.walkers import SNAPSHOTS, Walkers
+
+POPULATIONS = 16
+MORE_TRAINING = 8  # times the usual work, which a new control may take where no clock limits it
+_SMALLEST, _USUAL, _MOST_NUMBERS = 32, 128, 2**23  # walkers in one; entries of all their states
+_LEAST_STRIDES, _LEISURELY_STRIDES = 50, 150  # that they must run: at all, and to be made larger
+_KURTOSIS = 10.0
+_BIAS_SHARE = 0.25  # of the error aimed at, which the size may cost
+_EPOCHS, _COMPILING, _JACOBIAN = 20, 1e10, 30  # the work of a new control
+
+
+def step_work(simulator: Simulator) -> float:
+    """About the nanoseconds of one core that a step takes."""
+    return (simulator.stepper() or simulator).footprint + 200
+
+
+def usual_work(settings: Settings) -> float:
+    """For the populations at one k, where no clock limits them."""
+    return EFFORT.population_work * (EFFORT.extra_work_asked if settings.has_tolerance else 1)
+
+
+class Forecast(NamedTuple):
+    """For a control with this `gap`, which is to give λ to within `aim`."""
+
+    gap: float
+    aim: float
+    stride: int
+    step_time: float
+    work: float  # of one step of one walker
+    speed: float  # work in a second, as measured; infinite with no clock
+    is_erratic: bool  # a few states hold most of the variance of Λ, so the gap is no safe guide
+
+    @classmethod
+    def of(cls, walkers: Walkers, point: Point, aim: float) -> "Forecast":
+        """It takes a sample. The walkers must have taken one before, which compiles."""
+        clock, work, left = walkers.clock, step_work(walkers.simulator), walkers.clock.left
+        weights, k, gap, steps = point.weights, point.k, point.gap, SNAPSHOTS * walkers.stride
+        sample = walkers.sample(weights, k, adapt=False)
+        step_time, squares = float(sample.weight.mean()), (sample.scgf - sample.scgf.mean()) ** 2
+        is_erratic = bool(np.mean(squares**2) > _KURTOSIS * np.mean(squares) ** 2)
+        print("      kurtosis", np.mean(squares**2)/np.mean(squares) ** 2)
+        seconds = max(left - clock.left, 1e-9) if clock.is_limited else 0.0
+        if walkers.stepper:  # snapshots miss how fast Λ averages out, and paths are then cheap
+            sums = walkers.run_for(steps * step_time, steps, weights, k)
+            gap = float(np.var(sums.log_weight) / (2 * steps * step_time))
+        speed = walkers.count * steps * work / seconds if seconds else math.inf
+        return cls(gap, aim, walkers.stride, step_time, work, speed, is_erratic)
+
+    @property
+    def needed_size(self) -> float:
+        """The bias is the gap over the size; and the weights spread within a stride."""
+        spread = math.exp(min(np.nan_to_num(self.gap * self.stride * self.step_time), 50))
+        return max(_USUAL, _SMALLEST * spread, self.gap / (_BIAS_SHARE * self.aim + 1e-300))
+
+    @property
+    def total(self) -> float:
+        """The work to reach the aim. The variance of λ is twice the gap, over the time."""
+        steps = 2 * self.gap / (self.aim**2 * self.step_time + 1e-300)
+        return self.work * max(steps, POPULATIONS * self.needed_size * _LEAST_STRIDES * self.stride)
+
+    def training(self, simulator: Simulator) -> float:
+        """The work to train the control of `simulator`."""
+        one = self.stride * step_work(simulator) + _JACOBIAN * simulator.footprint
+        return _COMPILING + _EPOCHS * TRAINING.newton_walkers[0] * SNAPSHOTS * one
+
+    def size(self, budget: float, is_firm: bool, entries: int) -> int:
+        """Of each population: 0 if even the smallest would overrun a firm `budget` of work."""
+        affordable = budget / (POPULATIONS * self.stride * self.work)
+        most = min(affordable / _LEISURELY_STRIDES, _MOST_NUMBERS / (POPULATIONS * entries))
+        size = _USUAL
+        while size < self.needed_size and 2 * size <= most:
+            size *= 2
+        while is_firm and size * _LEAST_STRIDES > affordable and size >= _SMALLEST:
+            size //= 2
+        return size * (size >= _SMALLEST)
