@@ -45,7 +45,7 @@ class Plane:
 
 
 class ActiveDiscs:
-    """Euler steps of WCA discs with D = 1 and Dr = 3, and their active work."""
+    """Heun's steps of WCA discs with D = 1 and Dr = 3, and their active work."""
 
     def __init__(self, x0, box, speed, dt):
         self.x0, self.box, self.speed, self.dt = np.float32(x0).reshape(-1, 3), box, speed, dt
@@ -53,18 +53,21 @@ class ActiveDiscs:
         self.pairs = np.float32(np.eye(len(self.x0))[second] - np.eye(len(self.x0))[first])
         self.noise = np.float32(np.sqrt(2 * dt * np.array([1, 1, 3])))[:, None, None]
 
+    def _push(self, x):
+        apart = self.pairs @ x[:2]
+        apart -= self.box * np.rint(apart / self.box)
+        inverse = 1 / np.clip(apart[0] ** 2 + apart[1] ** 2, 0.58, 2 ** (1 / 3))
+        sixth = inverse * inverse * inverse
+        velocity = np.array([np.cos(x[2]), np.sin(x[2]), 0 * x[2]]) * self.speed
+        velocity[:2] += self.pairs.T @ (48 * inverse * sixth * (sixth - 0.5) * apart)
+        return velocity * self.dt
+
     def advance(self, states, duration, random):
         """In place. Gives the work."""
         x, work = np.ascontiguousarray(states.T), np.zeros(len(states))
         for _ in range(round(duration / self.dt)):
-            apart = self.pairs @ x[:2]
-            apart -= self.box * np.rint(apart / self.box)
-            inverse = 1 / np.clip(apart[0] ** 2 + apart[1] ** 2, 0.58, 2 ** (1 / 3))
-            sixth = inverse * inverse * inverse
-            heading = np.array([np.cos(x[2]), np.sin(x[2])])
-            change = self.noise * random.standard_normal(x.shape, np.float32)
-            force = self.pairs.T @ (48 * inverse * sixth * (sixth - 0.5) * apart)
-            change[:2] += (force + self.speed * heading) * self.dt
+            kick, before = self.noise * random.standard_normal(x.shape, np.float32), self._push(x)
+            change = kick + (before + self._push(x + before + kick)) / 2
             middle = x[2] + change[2] / 2
             work += self.speed * np.sum(np.cos(middle) * change[0] + np.sin(middle) * change[1], 0)
             x += change

@@ -21,6 +21,9 @@ class Partners(NamedTuple):
     counts: tf.Tensor  # 1 for a partner within reach, else 0; NaN where the list overflowed
 
 
+Near = Callable[[Sequence[tf.Tensor]], Partners]  # from positions, by axis
+
+
 def over_partners(values: tf.Tensor) -> tf.Tensor:
     """The sum along the last axis. XLA would fuse a plain sum with its terms into a slow loop."""
     return tf.tensordot(values, tf.ones([values.shape[-1], 2], values.dtype), 1)[..., 0]
@@ -69,13 +72,41 @@ class Neighbours:
             def of(values: tf.Tensor) -> tf.Tensor:
                 return values[:, None, :]
 
+        return self._partners(positions, of, counts, self.reach)
+
+    def nearest(
+        self, positions: Sequence[tf.Tensor], slots: int, reach: float
+    ) -> Near:
+        """Short lists of those now nearest, for the partners within `reach` a little later."""
+        now, dtype = self(positions), positions[0].dtype
+        nearness = tf.where(now.counts > 0, 1 - now.square / self.reach**2, -1)
+        nearness, chosen = tf.math.top_k(tf.cast(nearness, tf.float32), slots + 1)
+        if self.is_listed:
+            chosen = tf.gather(self._listed(positions)[0], chosen, batch_dims=2)
+        is_full = nearness[:, :, slots:] > 1 - (reach / self.reach) ** 2
+        counts = tf.where(is_full, tf.constant(np.nan, dtype), tf.cast(nearness > 0, dtype))
+        counts = (counts + 0 * now.counts[:, :, :1])[:, :, :slots]
+        index = chosen[:, :, :slots] + self.count * tf.range(tf.shape(chosen)[0])[:, None, None]
+
+        def of(values: tf.Tensor) -> tf.Tensor:
+            return tf.gather(tf.reshape(values, [-1]), index)
+
+        return lambda later: self._partners(later, of, counts, reach)
+
+    def _partners(
+        self,
+        positions: Sequence[tf.Tensor],
+        of: Callable[[tf.Tensor], tf.Tensor],
+        counts: tf.Tensor,
+        reach: float,
+    ) -> Partners:
         apart = []
         for along, side in zip(positions, self.box, strict=True):
             plain = of(along) - along[:, :, None]
             turns = tf.stop_gradient(tf.floor(plain * (1 / side) + 0.5)) if side else 0.0
             apart.append(plain - side * turns)
         square = tf.add_n([part * part for part in apart])
-        return Partners(of, apart, square, counts * tf.cast(square < self.reach**2, dtype))
+        return Partners(of, apart, square, counts * tf.cast(square < reach**2, square.dtype))
 
     def _listed(self, positions: Sequence[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
         total, cell = math.prod(self._cells), tf.zeros_like(positions[0], tf.int32)

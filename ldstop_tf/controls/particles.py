@@ -9,12 +9,13 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial import Chebyshev, Polynomial, polynomial
 
+from ldstop_tf._backend.neighbours import over_partners
 from ldstop_tf.controls import layers
 from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, serializable
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 
-MOST_PARTICLES = 256
+MOST_PARTICLES, _MOST_BY_PRODUCTS = 256, 48
 _DEGREES = (0, 1, 0, 2, 2, 1)  # of each angular term, as a polynomial in the separation
 
 
@@ -38,12 +39,6 @@ class Pairs:
     """Every pair of particles once. Matrix products move values between particles and pairs."""
 
     def __init__(self, particles: int, box: np.ndarray) -> None:
-        options.within_limit(
-            "The number of particles",
-            particles,
-            "All pairs are visited: use fewer.",
-            MOST_PARTICLES,
-        )
         self.box = box.tolist()
         self.first, self.second = (np.eye(particles)[:, i] for i in np.triu_indices(particles, 1))
         self.count = self.first.shape[1]
@@ -74,8 +69,41 @@ class Pairs:
         return tf.matmul(values, tf.ones([self.count, 2], values.dtype))[:, 0]
 
 
+class _BothWays:
+    """As `Pairs`, for terms that a swap leaves alone: each particle visits all the others.
+
+    That is twice the pairs, but it needs no products whose cost is cubic in the particles.
+    """
+
+    def __init__(self, particles: int, box: np.ndarray) -> None:
+        self.box, self.count = box.tolist(), particles * particles // 2
+
+    def separations(self, places: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+        """A particle is a box away from itself, where every term is zero."""
+        parts = []
+        for along, length in zip(places, self.box, strict=True):
+            apart = along[:, None] - along[:, :, None]
+            turns = tf.stop_gradient(tf.floor(apart * (1 / length) + 0.5))
+            parts.append(apart - length * (turns + tf.eye(along.shape[1], dtype=along.dtype)))
+        return parts
+
+    def spread(self, values: tf.Tensor) -> list[tf.Tensor]:
+        # Through a product, or XLA would compute them again for every pair.
+        values = tf.matmul(values, np.eye(values.shape[1], dtype=values.dtype.name))
+        return [values[:, :, None], values[:, None]]
+
+    def collect(self, on_first: tf.Tensor, on_second: tf.Tensor) -> tf.Tensor:
+        return over_partners(on_first)
+
+    def collect_opposite(self, on_second: tf.Tensor) -> tf.Tensor:
+        return -over_partners(on_second)
+
+    def total(self, values: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(over_partners(values), axis=1) / 2
+
+
 class _Geometry(NamedTuple):
-    """Each `[batch, pairs]`, with lengths in the potential's own unit."""
+    """Each by pair, with lengths in the potential's own unit."""
 
     dx: tf.Tensor
     dy: tf.Tensor
@@ -146,7 +174,9 @@ class ParticlePotential(Potential):
             raise InputError(
                 f"core={self.core:g} must be less than the cutoff and half the box, {reach:g}."
             )
-        self._pairs = Pairs(len(periods) // 3, periods[:2])
+        count, remedy = len(periods) // 3, "All pairs are visited: use MessagePotential."
+        options.within_limit("The number of particles", count, remedy, MOST_PARTICLES)
+        self._pairs = (Pairs if count <= _MOST_BY_PRODUCTS else _BothWays)(count, periods[:2])
         self._unit = max(self.core, 0.2 * reach)
         self._outer = (reach / self._unit) ** 2
         # Chebyshev polynomials in 1/(r² + 1) resolve contact more finely than the tail.

@@ -124,6 +124,9 @@ class Stepper(Protocol):
 
     def states(self, carry: Terms) -> tf.Tensor: ...
 
+    def boundary(self, carry: Terms, shared: Terms) -> tf.Tensor:
+        """The log weight of a run lacks the change in this, from its start to its end."""
+
     def scgf(self, carry: Terms, shared: Terms) -> tf.Tensor:
         """Λ as the carry has it, or NaN. If it differs from `local`, the stepper is not used."""
 

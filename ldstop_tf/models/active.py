@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf import controls
+from ldstop_tf._backend.neighbours import Near, Partners
 from ldstop_tf.controls.particles import MOST_PARTICLES, Pairs
 from ldstop_tf.core.arrangement import Arrangement
 from ldstop_tf.errors import InputError
@@ -110,10 +111,15 @@ class ActiveBrownian(Particles):
     def _push(self, r: tf.Tensor) -> tf.Tensor:
         return self._push_at(r * r)
 
-    def _forces(self, places: list[tf.Tensor], given: Arrangement) -> list[tf.Tensor]:
+    def _push_among(self, partners: Partners, given: Arrangement) -> tf.Tensor:
+        return self._push_at(partners.square)
+
+    def _forces(
+        self, places: list[tf.Tensor], given: Arrangement, near: Near | None = None
+    ) -> list[tf.Tensor]:
         """Few particles visit each pair once, in the order on which their fingerprints rest."""
-        if self._pairs is None or not self._interacts:
-            return super()._forces(places, given)
+        if near or self._pairs is None or not self._interacts:
+            return super()._forces(places, given, near)
         dx, dy = self._pairs.separations(places)
         push = self._push_at(dx * dx + dy * dy)
         return [self._pairs.collect_opposite(push * apart) for apart in (dx, dy)]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ldstop_tf import controls
 from ldstop_tf._backend import calculus
-from ldstop_tf._backend.neighbours import Neighbours, Partners, over_partners
+from ldstop_tf._backend.neighbours import Near, Neighbours, Partners, over_partners
 from ldstop_tf.core.arrangement import Arrangement
 from ldstop_tf.core.dynamics import Dynamics
 from ldstop_tf.errors import FunctionError, InputError
@@ -19,6 +19,7 @@ from ldstop_tf.inputs import functions, options
 from ldstop_tf.models import pilot
 from ldstop_tf.processes.diffusion import MOST_COORDINATES, Diffusion, read_periods
 from ldstop_tf.processes.fields import Fields
+from ldstop_tf.processes.held_step import steps_held
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.processes.particles import ParticleDynamics, as_states, headings, positions
 
@@ -190,18 +191,23 @@ class Particles(Diffusion):
         square = tf.where(partners.counts > 0, partners.square, given.spacing**2)
         return tf.sqrt(tf.maximum(square, max(given.wall / 2, 1e-6 * given.spacing) ** 2))
 
+    def _push_among(self, partners: Partners, given: Arrangement) -> tf.Tensor:
+        return self._push(self._distances(partners, given))
+
     def _neighbours(self, given: Arrangement, reach: float | None) -> Neighbours:
         return Neighbours(given.count, given.box, reach or np.inf, given.density)
 
-    def _forces(self, places: list[tf.Tensor], given: Arrangement) -> list[tf.Tensor]:
+    def _forces(
+        self, places: list[tf.Tensor], given: Arrangement, near: Near | None = None
+    ) -> list[tf.Tensor]:
         forces = [tf.zeros_like(along) for along in places]
         if self.external is not None:
             stacked = tf.stack(places, axis=2)
             found = functions.tidy(self.external(stacked), stacked, stacked.shape[1:])
             forces = tf.unstack(found, axis=2)
         if self._interacts:
-            partners = self._neighbours(given, given.cutoff)(places)
-            push = self._push(self._distances(partners, given)) * partners.counts
+            partners = (near or self._neighbours(given, given.cutoff))(places)
+            push = self._push_among(partners, given) * partners.counts
             forces = [
                 force - over_partners(push * apart)
                 for force, apart in zip(forces, partners.apart, strict=True)
@@ -210,8 +216,11 @@ class Particles(Diffusion):
 
     def drift(self, x: tf.Tensor) -> tf.Tensor:
         """Forces and propulsion, in the shape of the states."""
+        return self._drift_among(x, None)
+
+    def _drift_among(self, x: tf.Tensor, near: Near | None) -> tf.Tensor:
         given = self.arrangement
-        velocity = self._forces(positions(x, given), given)
+        velocity = self._forces(positions(x, given), given, near)
         for axis, facing in enumerate(headings(x, given)):
             velocity[axis] += self.speed * facing
         return as_states(velocity, given)
@@ -271,7 +280,10 @@ class Particles(Diffusion):
             # g acts on positions and depends on headings, so its Stratonovich correction is zero.
             # Finding that out would take one pass for each coordinate, at every step.
             fields.g_varies = False
-        return ParticleDynamics(fields, self.dt, given, self._neighbours(given, given.cutoff))
+        is_plain = getattr(self.drift, "__func__", None) is Particles.drift and not fields.noise_varies
+        held = is_plain * steps_held(given, self.diffusivity, self.speed, self.dt)
+        own = self._neighbours(given, given.cutoff)
+        return ParticleDynamics(fields, self.dt, given, own, self._drift_among, held)
 
 
 class _ActiveWork(Observable):

@@ -198,6 +198,9 @@ class LocalStep(Stepper):
     def states(self, carry: Terms) -> tf.Tensor:
         return tf.reshape(tf.cast(carry[0][:, : self._size], self._dtype), [-1, *self._shape])
 
+    def boundary(self, carry: Terms, shared: Terms) -> tf.Tensor:
+        return tf.zeros_like(carry[-1][:, 0])
+
     def scgf(self, carry: Terms, shared: Terms) -> tf.Tensor:
         held = _Carry(*carry)
         return tf.reduce_sum(held.rates, axis=1) + tf.reduce_sum(held.diagonal * shared[2], axis=1)

@@ -20,6 +20,7 @@ from ldstop_tf.processes.base import parts_of
 from ldstop_tf.processes.diffusion import ControlledDiffusion, DiffusionDynamics
 from ldstop_tf.processes.diffusion_probes import DiffusionChecks, DiffusionSearch
 from ldstop_tf.processes.fields import Fields
+from ldstop_tf.processes.held_step import Among, HeldStep
 
 _LONGEST_PUSH = 0.5  # of the core, or else of the spacing, in one step
 _NEAR_WALL, _MOST_HELD = 1.5, 0.01  # of the walkers' particles may be that near, or pushed that far
@@ -124,7 +125,7 @@ class _Checks(DiffusionChecks):
     def step_error(self, simulator: Simulator, point: Point) -> float:
         some = point.replace(walkers=self._some(point.walkers))
         error = super().step_error(simulator, some)
-        if _takes_heun_steps(simulator.control, self.limits.given):
+        if simulator.stepper() or _takes_heun_steps(simulator.control, self.limits.given):
             error = min(error, 2 * error**2)
         return error + self._held(simulator, point)
 
@@ -148,8 +149,11 @@ class _Search(DiffusionSearch):
 class ParticleDynamics(DiffusionDynamics):
     """A heading in three dimensions takes a free step, and is then made a unit vector again."""
 
-    def __init__(self, fields: Fields, dt: float, given: Arrangement, own: Neighbours) -> None:
+    def __init__(
+        self, fields: Fields, dt: float, given: Arrangement, own: Neighbours, among: Among, held: int
+    ) -> None:
         self.arrangement, self._limits, self._lists = given, _Limits(given), [own]
+        self._among, self._held = among, held
         super().__init__(fields, dt, _Checks(fields, dt, self._limits, self._lists))
         if given.count > 1 or given.width == 6:
             self.search = _Search(fields)
@@ -174,7 +178,12 @@ class ParticleDynamics(DiffusionDynamics):
 
         footprint = simulator.footprint + 2 * given.count * self._lists[0].slots
         views = {**simulator.views, "particles": particles}
-        return dataclasses.replace(simulator, views=views, footprint=footprint, exact=False)
+        stepper = None
+        if self._held and isinstance(control, controls.Potential):
+            steps = given, self.traits.step_time, self._held, footprint
+            stepper = HeldStep(self.fields, self._among, self._limits.excess, control, *steps)
+        changed = {"views": views, "footprint": footprint, "stepper": lambda: stepper}
+        return dataclasses.replace(simulator, exact=False, **changed)
 
     def _require_directions(self, control: controls.Potential) -> None:
         x, weights = self.fields.probes()[:2], control.get_flat()

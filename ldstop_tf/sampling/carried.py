@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from ldstop_tf._backend.runtime import Build, Compile
 from ldstop_tf.core.dynamics import Stepper, Terms
-from ldstop_tf.sampling.kernels import Results, Run, Tensors, stride_lengths
+from ldstop_tf.sampling.kernels import Results, Run, Tensors, stride_lengths, wide
 
 
 def _legs(stepper: Stepper, compiled: Compile, timed: bool) -> Run:
@@ -56,13 +56,14 @@ def timed_run(stepper: Stepper) -> Build:
     """Moves each walker for the time that it has `"left"`, up to `most_steps`."""
 
     def build(compiled: Compile) -> Run:
-        legs = _legs(stepper, compiled, timed=True)
+        legs, boundary = _legs(stepper, compiled, timed=True), compiled(stepper.boundary)
 
         def run(rows: Tensors, seed: tf.Tensor, most: tf.Tensor, *shared: tf.Tensor) -> Results:
             start, sums = stepper.begin(rows["states"], shared), rows["left"][None]
             carry, sums = legs(start, tf.pad(sums, [[0, 3], [0, 0]]), seed, most, shared)
             names = ("left", "log_weight", "observable", "realised")
             found = dict(zip(names, tf.unstack(sums), strict=True))
+            found["log_weight"] += wide(boundary(carry, shared)) - wide(boundary(start, shared))
             return {"states": stepper.states(carry), **found}, {}
 
         return run
