@@ -199,6 +199,10 @@ class Search:
         """The mean of the diagonal of D, which is a drift control's unit."""
         return np.ones(states[0].size)
 
+    def open_moves(self, states: np.ndarray) -> float:
+        """How many moves these states can make, where that may be far fewer than `traits.moves`."""
+        return np.inf
+
     def diverges(self, k: float) -> bool:
         """Whether the far field alone shows that λ(k) is infinite."""
         return False

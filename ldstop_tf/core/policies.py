@@ -48,6 +48,7 @@ class Mixing:
     most_sweeps_unseen: int = 16
     most_lengthening: float = 8.0  # of the stride, to wait for a slow mode while measuring
     slow_correlation: float = 0.8  # the walkers then count as one
+    erratic: float = 10.0  # the kurtosis of Λ
     basins_apart: float = 2.5  # standard deviations of the local observable
 
 

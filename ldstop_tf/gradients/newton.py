@@ -197,7 +197,7 @@ class SampledNewton(BaseMethod):
         """
         parts = [sample.rows, sample.scgf.ravel(), sample.a.ravel(), sample.potential.ravel()]
         parts.append(sample.weight.ravel() / sample.weight.sum())
-        tails, share = self.mean.further_states(sample.rows)
+        tails, share = self.mean.further_states(sample)
         if tails is None:
             return parts
         local = self.mean.local(tails, weights, k)

@@ -178,6 +178,12 @@ class Survey(Search):
         heading[blocked] = 0.0
         return heading
 
+    def open_moves(self, states: np.ndarray) -> float:
+        if self.rule.changes is None:
+            return np.inf
+        weights = self.rule.weights(tf.constant(states[:: -(-len(states) // _WALKERS)]))
+        return float(np.mean(np.count_nonzero(weights, axis=1)))
+
     def diverges(self, k: float) -> bool:
         """Staying at x costs its escape rate, so λ is infinite if k f outgrows that."""
         rule = self.rule

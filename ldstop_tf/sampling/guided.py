@@ -60,9 +60,11 @@ class GuidedMean(SampledMean):
         usual = 1.6 * np.median(own) if own.size else 1.0
         return float(np.minimum(statistics.lag_correlation(values), usual))
 
-    def further_states(self, states: np.ndarray) -> tuple[np.ndarray | None, float]:
+    def further_states(self, sample: Sample) -> tuple[np.ndarray | None, float]:
         """Also states on the way to the other basins. V there decides how many walkers leak."""
-        tails, share = super().further_states(states)
+        (tails, share), states = super().further_states(sample), sample.rows
+        if self.simulator.traits.is_lattice and self.stepper and sample.is_erratic:
+            return self._unsteered(), share
         if not self.basins:
             return tails, share
         random, count = self.random(), len(states) // 2
@@ -76,6 +78,12 @@ class GuidedMean(SampledMean):
             bridges = np.clip(np.rint(bridges), np.minimum(here, there), np.maximum(here, there))
         found = bridges if tails is None else np.concatenate([tails, bridges])
         return found.astype(states.dtype), TRAINING.bridge_weight
+
+    def _unsteered(self) -> np.ndarray:
+        """Where the walkers would go with no control."""
+        blank = np.zeros_like(self.simulator.control.get_flat())
+        found = self._snapshots(self.states[::4], blank, 0.0, max(self.stride // 2, 2))["states"]
+        return found.reshape(-1, *found.shape[2:])
 
     @np.errstate(all="ignore")
     def measure(self, weights: np.ndarray, k: float, aim: Aim) -> Point:

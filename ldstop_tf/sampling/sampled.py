@@ -32,9 +32,9 @@ class SampledMean(Walkers, Mean):
         self.populate(max(count, LEAST_WALKERS))
         return count, settings.steps(self.simulator.traits.step_time)
 
-    def further_states(self, states: np.ndarray) -> tuple[np.ndarray | None, float]:
+    def further_states(self, sample: Sample) -> tuple[np.ndarray | None, float]:
         """States beyond these typical ones for a fit to cover, and their share of its weight."""
-        tails = self.simulator.dynamics.search.tail_states(states, self.random())
+        tails = self.simulator.dynamics.search.tail_states(sample.rows, self.random())
         return None if self.simulator.exact else tails, TRAINING.tail_weight
 
     def share_of_step(

@@ -17,6 +17,7 @@ from ldstop_tf.sampling import carried, kernels
 
 SNAPSHOTS = 8
 LEAST_WALKERS = 64
+_SWEEPS_IF_FEW = 4  # of the moves that are open, where a constraint closes most
 _LATE_WALKERS = 64  # in one batch
 _CACHED = 2**19  # numbers in a stepper's chunk, which a processor then keeps close
 
@@ -56,6 +57,12 @@ class Sample(NamedTuple):
     def is_finite(self) -> bool:
         return all(np.isfinite(part).all() for part in self) and bool(self.weight.any())
 
+    @property
+    def is_erratic(self) -> bool:
+        """Whether a few states hold most of the variance of Λ. Rarer ones may then matter too."""
+        squares = (self.scgf - self.scgf.mean()) ** 2
+        return bool(np.mean(squares**2) > MIXING.erratic * np.mean(squares) ** 2)
+
     def mean(self, values: np.ndarray) -> float:
         return float(np.vdot(self.weight, values) / self.weight.sum())
 
@@ -78,7 +85,6 @@ class Walkers:
     def __init__(self, simulator: Simulator, runtime: Runtime, seed: int) -> None:
         self.simulator, self.runtime, self.seed, self.clock = simulator, runtime, seed, Clock()
         moves, costly = simulator.traits.moves, simulator.footprint > MIXING.costly
-        self._shortest = max(2, moves // 2)
         longest = MIXING.longest_costly_stride if costly else MIXING.longest_stride
         self._longest = longest * max(1, moves // 32)
         # A lattice may hold frozen patterns that change neither a nor Λ, and are not waited for.
@@ -87,7 +93,7 @@ class Walkers:
         )
 
     def populate(self, count: int, fixed_stride: int | None = None) -> None:
-        """Make the walkers. Call it once, before anything else."""
+        """Make the walkers. Call it before anything else."""
         simulator, start = self.simulator, self.simulator.traits.start
         what = "The number of walkers times the size of their snapshots"
         options.within_limit(what, count * start.size * SNAPSHOTS, "Use fewer trajectories.")
@@ -189,7 +195,7 @@ class Walkers:
 
     def sample(self, weights: np.ndarray, k: float, adapt: bool = True) -> Sample:
         """Advance through one set of snapshots; then, if `adapt`, revise the stride."""
-        found = self._snapshots(weights, k)
+        found = self._snapshots(self.states, weights, k, self.stride)
         states = found["states"]
         local = self.local(states.reshape(-1, *states.shape[2:]), weights, k)
         sample = Sample(states, *(part.reshape(states.shape[:2]) for part in local))
@@ -212,15 +218,14 @@ class Walkers:
         rows = rows if self.runtime.uses_threads else self.count
         return self.runtime.kernel(name, build, rows, stepper.memory)
 
-    def _snapshots(self, weights: np.ndarray, k: float) -> Arrays:
-        stepper, seed, stride = self.stepper, self.next_seed(), np.int32(self.stride)
+    def _snapshots(self, x: np.ndarray, weights: np.ndarray, k: float, stride: int) -> Arrays:
+        stepper, seed, steps = self.stepper, self.next_seed(), np.int32(stride)
         if stepper:
-            build = carried.snapshots(stepper, SNAPSHOTS)
-            kernel = self._carried("carried", build, stepper)
-            return kernel(self.states, seed, stride, *stepper.shared(weights, k))[0]
+            kernel = self._carried("carried", carried.snapshots(stepper, SNAPSHOTS), stepper)
+            return kernel(x, seed, steps, *stepper.shared(weights, k))[0]
         build = kernels.snapshots(self.simulator, SNAPSHOTS)
         kernel = self.runtime.kernel("snapshots", build, self.count, self._step_footprint)
-        return kernel(self.states, seed, weights, k, stride)[0]
+        return kernel(x, seed, weights, k, steps)[0]
 
     @np.errstate(all="ignore")
     def _disagrees(self, scgf: np.ndarray, sample: Sample) -> bool:
@@ -263,7 +268,9 @@ class Walkers:
             )
             wanted = max(wanted, min(self._stride_for(slow, drifting), self._longest_unseen))
         if self._fixed_stride is None:
-            self.stride = int(np.clip(wanted, self._shortest, self._longest))
+            free = _SWEEPS_IF_FEW * self.simulator.dynamics.search.open_moves(self.states)
+            shortest = max(2, min(self.simulator.traits.moves, free) // 2)
+            self.stride = int(np.clip(wanted, shortest, self._longest))
 
     def _correlation(self, values: np.ndarray) -> float:
         return statistics.lag_correlation(values)

@@ -13,9 +13,9 @@ from ldstop_tf.sampling.walkers import SNAPSHOTS, Walkers
 
 POPULATIONS = 16
 MORE_TRAINING = 8  # times the usual work, which a new control may take where no clock limits it
-_SMALLEST, _USUAL, _MOST_NUMBERS = 32, 128, 2**23  # walkers in one; entries of all their states
+_SMALLEST, _USUAL, _ERRATIC = 32, 128, 512  # walkers in one
+_MOST_NUMBERS = 2**23  # in the states of all
 _LEAST_STRIDES, _LEISURELY_STRIDES = 50, 150  # that they must run: at all, and to be made larger
-_KURTOSIS = 10.0
 _BIAS_SHARE = 0.25  # of the error aimed at, which the size may cost
 _EPOCHS, _COMPILING, _JACOBIAN = 20, 1e10, 30  # the work of a new control
 
@@ -39,7 +39,7 @@ class Forecast(NamedTuple):
     step_time: float
     work: float  # of one step of one walker
     speed: float  # work in a second, as measured; infinite with no clock
-    is_erratic: bool  # a few states hold most of the variance of Λ, so the gap is no safe guide
+    is_erratic: bool  # the gap is then no safe guide
 
     @classmethod
     def of(cls, walkers: Walkers, point: Point, aim: float) -> "Forecast":
@@ -47,21 +47,20 @@ class Forecast(NamedTuple):
         clock, work, left = walkers.clock, step_work(walkers.simulator), walkers.clock.left
         weights, k, gap, steps = point.weights, point.k, point.gap, SNAPSHOTS * walkers.stride
         sample = walkers.sample(weights, k, adapt=False)
-        step_time, squares = float(sample.weight.mean()), (sample.scgf - sample.scgf.mean()) ** 2
-        is_erratic = bool(np.mean(squares**2) > _KURTOSIS * np.mean(squares) ** 2)
-        print("      kurtosis", np.mean(squares**2)/np.mean(squares) ** 2)
+        step_time = float(sample.weight.mean())
         seconds = max(left - clock.left, 1e-9) if clock.is_limited else 0.0
         if walkers.stepper:  # snapshots miss how fast Λ averages out, and paths are then cheap
             sums = walkers.run_for(steps * step_time, steps, weights, k)
             gap = float(np.var(sums.log_weight) / (2 * steps * step_time))
         speed = walkers.count * steps * work / seconds if seconds else math.inf
-        return cls(gap, aim, walkers.stride, step_time, work, speed, is_erratic)
+        return cls(gap, aim, walkers.stride, step_time, work, speed, sample.is_erratic)
 
     @property
     def needed_size(self) -> float:
         """The bias is the gap over the size; and the weights spread within a stride."""
         spread = math.exp(min(np.nan_to_num(self.gap * self.stride * self.step_time), 50))
-        return max(_USUAL, _SMALLEST * spread, self.gap / (_BIAS_SHARE * self.aim + 1e-300))
+        least = _ERRATIC if self.is_erratic else _USUAL
+        return max(least, _SMALLEST * spread, self.gap / (_BIAS_SHARE * self.aim + 1e-300))
 
     @property
     def total(self) -> float:

@@ -18,6 +18,7 @@ from ldstop_tf.training import costs, verdict
 _PURPOSE = 2**16  # sets the seeds apart from those of training
 _DIFFERENCE = 1e-8  # the square of the share of k over which it is taken
 _BEFORE_DEADLINE = 0.97  # since an interval is not cut short
+_SMALL_SHARE = 0.3  # of the time, for populations that only show the bias
 _MARGIN = 0.4  # of an error that was asked for: it is then rarely missed by chance
 
 
@@ -120,20 +121,41 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
     budget = clock.left * forecast.speed if clock.is_limited else costs.usual_work(settings)
     size = forecast.size(budget, clock.is_limited, simulator.space.size)
     if mixed and size and (point.reason or bound.gap > aim(point)):
-        spare.populate(costs.POPULATIONS * size)
         spare.stepper = mean.stepper
         if bound.reason:  # the frozen walkers leaked, which populations make up for
             bound = bound.cleared([Fault.NOT_MIXED]).replace(a_err=np.inf)
-        wanted_error = functools.partial(aim_for, settings)
+        twice = forecast.is_erratic and simulator.traits.is_lattice
         with clock.share(_BEFORE_DEADLINE):
-            refined = by_populations(spare, costs.POPULATIONS, bound, settings, wanted_error)
-        point = _better(point, refined)
+            point = _better(point, _by_size(spare, size, bound, settings, twice))
     point = checks.doubted(simulator, point)
     if point.scgf_err > TOLERANCES.imprecise * max(abs(point.scgf), abs(point.rate)):
         point = point.doubted(Fault.IMPRECISE)
     if settings.has_tolerance:
         point = point.doubted(verdict.beyond_tolerance(point, aim(point), 0.0))
     return point
+
+
+def _by_size(walkers: Walkers, size: int, bound: Point, settings: Settings, twice: bool) -> Point:
+    """Where rare states matter, the bias may fall only as the root of the size.
+
+    It is then no larger than the change from populations of a quarter of the size.
+    """
+
+    def run(size: int, share: float) -> Point:
+        walkers.populate(costs.POPULATIONS * size)
+        with walkers.clock.share(share):
+            aim = functools.partial(aim_for, settings)
+            return by_populations(walkers, costs.POPULATIONS, bound, settings, aim)
+
+    if not twice:
+        return run(size, 1.0)
+    small, large = run(size // 4, _SMALL_SHARE), run(size, 1.0)
+    # The small run's own noise is no bias.
+    noise = min(small.scgf_err, 2 * large.scgf_err)
+    change = np.sqrt(max((large.scgf - small.scgf) ** 2 - noise**2, 0.0))
+    a_change = np.sqrt(max((large.a - small.a) ** 2 - min(small.a_err, 2 * large.a_err) ** 2, 0.0))
+    error, a_error = math.hypot(large.scgf_err, change), math.hypot(large.a_err, a_change)
+    return large.replace(scgf_err=error, a_err=a_error, rate_err=math.hypot(bound.k * a_error, error))
 
 
 def _better(plain: Point, refined: Point) -> Point:
