@@ -63,7 +63,7 @@ class GuidedMean(SampledMean):
     def further_states(self, sample: Sample) -> tuple[np.ndarray | None, float]:
         """Also states on the way to the other basins. V there decides how many walkers leak."""
         (tails, share), states = super().further_states(sample), sample.rows
-        if self.simulator.traits.is_lattice and self.stepper and sample.is_erratic:
+        if self.simulator.traits.is_lattice and self.stepper and self.is_erratic(sample):
             return self._unsteered(), share
         if not self.basins:
             return tails, share

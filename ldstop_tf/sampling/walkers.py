@@ -57,12 +57,6 @@ class Sample(NamedTuple):
     def is_finite(self) -> bool:
         return all(np.isfinite(part).all() for part in self) and bool(self.weight.any())
 
-    @property
-    def is_erratic(self) -> bool:
-        """Whether a few states hold most of the variance of Λ. Rarer ones may then matter too."""
-        squares = (self.scgf - self.scgf.mean()) ** 2
-        return bool(np.mean(squares**2) > MIXING.erratic * np.mean(squares) ** 2)
-
     def mean(self, values: np.ndarray) -> float:
         return float(np.vdot(self.weight, values) / self.weight.sum())
 
@@ -268,9 +262,19 @@ class Walkers:
             )
             wanted = max(wanted, min(self._stride_for(slow, drifting), self._longest_unseen))
         if self._fixed_stride is None:
-            free = _SWEEPS_IF_FEW * self.simulator.dynamics.search.open_moves(self.states)
-            shortest = max(2, min(self.simulator.traits.moves, free) // 2)
-            self.stride = int(np.clip(wanted, shortest, self._longest))
+            self.stride = int(np.clip(wanted, max(2, self._sweep // 2), self._longest))
+
+    @property
+    def _sweep(self) -> float:
+        """About how many steps change every part of the state that can change."""
+        free = _SWEEPS_IF_FEW * self.simulator.dynamics.search.open_moves(self.states)
+        return min(self.simulator.traits.moves, free)
+
+    def is_erratic(self, sample: Sample) -> bool:
+        """Whether rare states may matter: a few hold most of Λ's variance, or few moves are open."""
+        squares = (sample.scgf - sample.scgf.mean()) ** 2
+        is_peaked = np.mean(squares**2) > MIXING.erratic * np.mean(squares) ** 2
+        return bool(is_peaked or self._sweep < self.simulator.traits.moves)
 
     def _correlation(self, values: np.ndarray) -> float:
         return statistics.lag_correlation(values)

@@ -53,7 +53,7 @@ class Forecast(NamedTuple):
             sums = walkers.run_for(steps * step_time, steps, weights, k)
             gap = float(np.var(sums.log_weight) / (2 * steps * step_time))
         speed = walkers.count * steps * work / seconds if seconds else math.inf
-        return cls(gap, aim, walkers.stride, step_time, work, speed, sample.is_erratic)
+        return cls(gap, aim, walkers.stride, step_time, work, speed, walkers.is_erratic(sample))
 
     @property
     def needed_size(self) -> float:
