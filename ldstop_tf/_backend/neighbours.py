@@ -74,9 +74,7 @@ class Neighbours:
 
         return self._partners(positions, of, counts, self.reach)
 
-    def nearest(
-        self, positions: Sequence[tf.Tensor], slots: int, reach: float
-    ) -> Near:
+    def nearest(self, positions: Sequence[tf.Tensor], slots: int, reach: float) -> Near:
         """Short lists of those now nearest, for the partners within `reach` a little later."""
         now, dtype = self(positions), positions[0].dtype
         nearness = tf.where(now.counts > 0, 1 - now.square / self.reach**2, -1)

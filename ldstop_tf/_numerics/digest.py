@@ -18,7 +18,9 @@ def digest(*arrays: ArrayLike | Callable[[], Iterable[np.ndarray]]) -> str:
         for piece in array() if callable(array) else [array]:
             numbers = np.nan_to_num(np.asarray(piece, float), nan=-1.0, posinf=-2.0, neginf=-3.0)
             mantissa, exponent = np.frexp(numbers * 1.1234567)  # moves round numbers off the edges
-            kept = exponent.astype("<i4") if of_exponents else np.rint(mantissa * 2**32).astype("<i8")
+            kept = (
+                exponent.astype("<i4") if of_exponents else np.rint(mantissa * 2**32).astype("<i8")
+            )
             hashed.update(kept.tobytes())
     return hashed.hexdigest()[:16]
 

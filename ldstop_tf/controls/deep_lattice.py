@@ -105,7 +105,9 @@ class _Network(keras.Layer):
         orbits, dtype, moves = self.shares.shape[1], self.compute_dtype, len(changed)
 
         def evaluate(moved: Moved) -> tf.Tensor:
-            change = marks(moved.after, self.values, dtype) - marks(moved.before, self.values, dtype)
+            change = marks(moved.after, self.values, dtype) - marks(
+                moved.before, self.values, dtype
+            )
             change, total = tf.transpose(change, [1, 2, 0, 3]), 0.0  # `[moves, size, batch, …]`
             for place, (cone, field) in enumerate(zip(cones, self._fields(moved.x), strict=True)):
                 width, size = field.shape[-1], cone.sites.shape[1]

@@ -238,7 +238,9 @@ class SharedTable(keras.Layer):
 
     def local_form(self) -> LocalForm:
         tables = np.reshape(np.asarray(self._table(), float), self.classes.shape)
-        return LocalForm.of_windows(Windows(self.members, self.rows, tables), self.sites, self.values)
+        return LocalForm.of_windows(
+            Windows(self.members, self.rows, tables), self.sites, self.values
+        )
 
     def take_over(self, other: "SharedTable") -> None:
         """Its zones are stretched over these."""

@@ -75,6 +75,7 @@ class Training:
     """How much a gradient samples, and when it has settled."""
 
     newton_walkers: tuple[int, int] = (256, 1024)  # the least and the most
+    dear: int = 2**18  # a footprint, from which on the default fit takes fewer
     samples_a_parameter: int = 5
     tail_weight: float = 0.02  # of the sample's
     bridge_weight: float = 0.1

@@ -102,7 +102,10 @@ class SampledNewton(BaseMethod):
 
     def populate(self) -> None:
         wanted = TRAINING.samples_a_parameter * self.control.parameters // SNAPSHOTS
-        self.mean.for_snapshots(self.settings, int(np.clip(wanted, *TRAINING.newton_walkers)))
+        least, most = TRAINING.newton_walkers
+        if self.mean.pull and self.simulator.footprint > TRAINING.dear:  # populations will follow
+            least = LEAST_WALKERS
+        self.mean.for_snapshots(self.settings, int(np.clip(wanted, least, most)))
 
     def begin(self, k: float, anchor: Point) -> None:
         super().begin(k, anchor)

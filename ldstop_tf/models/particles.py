@@ -280,7 +280,9 @@ class Particles(Diffusion):
             # g acts on positions and depends on headings, so its Stratonovich correction is zero.
             # Finding that out would take one pass for each coordinate, at every step.
             fields.g_varies = False
-        is_plain = getattr(self.drift, "__func__", None) is Particles.drift and not fields.noise_varies
+        is_plain = (
+            getattr(self.drift, "__func__", None) is Particles.drift and not fields.noise_varies
+        )
         held = is_plain * steps_held(given, self.diffusivity, self.speed, self.dt)
         own = self._neighbours(given, given.cutoff)
         return ParticleDynamics(fields, self.dt, given, own, self._drift_among, held)

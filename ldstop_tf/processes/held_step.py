@@ -27,7 +27,11 @@ Among = Callable[[tf.Tensor, Near], tf.Tensor]  # the drift, given who is near
 def steps_held(given: Arrangement, diffusivity: float, speed: float, dt: float) -> int:
     """0 where holding does not pay."""
     steps = np.arange(1, _MOST_HELD + 1)
-    held = int(np.sum(np.sqrt(4 * diffusivity * dt * steps) + 2 * speed * dt * steps <= _DRIFT * given.core))
+    held = int(
+        np.sum(
+            np.sqrt(4 * diffusivity * dt * steps) + 2 * speed * dt * steps <= _DRIFT * given.core
+        )
+    )
     return held if held >= _LEAST_HELD and given.cutoff and given.width < 6 else 0
 
 
@@ -58,7 +62,9 @@ class HeldStep(Stepper):
         self._slots = int(1.5 * given.density * ball * reach**given.dimensions) + 3
         self._is_listed = 3 * self._slots < given.count
         self.chunk, self.memory = held * (_CHUNK // held), footprint + 2 * _CHUNK * fields.x0.size
-        self.footprint = given.count * (100 + 8 * min(3 * self._slots, given.count)) + footprint // held
+        self.footprint = (
+            given.count * (100 + 8 * min(3 * self._slots, given.count)) + footprint // held
+        )
 
     def shared(self, weights: np.ndarray, k: float) -> list[np.ndarray]:
         return [weights, np.array(k, self._fields.precision)]

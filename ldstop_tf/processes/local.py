@@ -25,18 +25,18 @@ from ldstop_tf.core.dynamics import (
     Terms,
     Traits,
 )
-from ldstop_tf.core.space import Changes, Space
 from ldstop_tf.core.lattices import Geometry
+from ldstop_tf.core.space import Changes, Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.processes import choices
 from ldstop_tf.processes.base import Process, attach, parts_of
 from ldstop_tf.processes.fields import Given
+from ldstop_tf.processes.local_step import LocalStep
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.processes.rule import Rule, following
 from ldstop_tf.processes.survey import Survey
 from ldstop_tf.processes.tables import Tables, UnsuitableError
-from ldstop_tf.processes.local_step import LocalStep
 
 _MOST_NEIGHBOUR_NUMBERS = 2**24
 _LATTICES_LARGER = 64  # since their neighbours are made only when a user asks for them
@@ -245,7 +245,9 @@ class RuleDynamics(Dynamics):
         def wraps(axis: int) -> bool:
             terms = (*self.tables.moves, *self.tables.parts) if self.tables else ()
             places = (np.unravel_index(term.sites, shape)[axis] for term in terms if term.sites)
-            joined = any(np.diff(np.unique(each)).max(initial=0) > shape[axis] / 2 for each in places)
+            joined = any(
+                np.diff(np.unique(each)).max(initial=0) > shape[axis] / 2 for each in places
+            )
             return joined or holds(lambda x, along: np.roll(x, 1, along), axis)
 
         swaps = [

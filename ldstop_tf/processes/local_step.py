@@ -98,7 +98,11 @@ class LocalStep(Stepper):
             places = rows[on], (sites * marks + state - 1)[on]
             return sparse.csr_array((np.ones(on.sum()), places), (count, self._size * marks))
 
-        self._before, self._after, self._moved = marked(before), marked(after), by_site(after - before)
+        self._before, self._after, self._moved = (
+            marked(before),
+            marked(after),
+            by_site(after - before),
+        )
         self._own = sparse.kron(by_site(np.ones(sites.shape)), np.ones((1, marks)), format="csr")
 
     def _pair_fields(self, form: LocalForm) -> tuple[sparse.csr_array, np.ndarray]:

@@ -51,7 +51,11 @@ def _takes_heun_steps(control: Steering, given: Arrangement) -> bool:
     """They err at second order in dt, but not on a sphere. Other controls keep Euler's, as
     their checkpoints expect.
     """
-    return given.width < 6 and isinstance(control, controls.Potential) and bool(parts_of(control, MessagePotential))
+    return (
+        given.width < 6
+        and isinstance(control, controls.Potential)
+        and bool(parts_of(control, MessagePotential))
+    )
 
 
 class _Limits:
@@ -150,7 +154,13 @@ class ParticleDynamics(DiffusionDynamics):
     """A heading in three dimensions takes a free step, and is then made a unit vector again."""
 
     def __init__(
-        self, fields: Fields, dt: float, given: Arrangement, own: Neighbours, among: Among, held: int
+        self,
+        fields: Fields,
+        dt: float,
+        given: Arrangement,
+        own: Neighbours,
+        among: Among,
+        held: int,
     ) -> None:
         self.arrangement, self._limits, self._lists = given, _Limits(given), [own]
         self._among, self._held = among, held

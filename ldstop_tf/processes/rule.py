@@ -142,7 +142,9 @@ class Rule:
         """Weights, f and g, as arrays."""
         x = tf.constant(states, self.precision)
         weights = self.weights(x)
-        return tuple(part.numpy().astype(float) for part in (weights, self.f(x), self.g(x, weights)))
+        return tuple(
+            part.numpy().astype(float) for part in (weights, self.f(x), self.g(x, weights))
+        )
 
     def tabulate(self, states: np.ndarray) -> tuple[np.ndarray, ...]:
         """The next states, and then the same."""

@@ -12,7 +12,9 @@ def other_basins(walkers: Walkers, start: Point) -> list[Point]:
     """Scatter the walkers, let them fall, and give a start at k = 0 for each new cluster."""
     simulator, count = walkers.simulator, walkers.count
     far = simulator.dynamics.search.scattered(start.walkers, walkers.random())
-    if far is None or simulator.traits.is_lattice:  # a lattice's states are all far from one another
+    if (
+        far is None or simulator.traits.is_lattice
+    ):  # a lattice's states are all far from one another
         return []
     at_home = count // 8
     walkers.adopt(np.concatenate([start.walkers[:at_home], far[at_home:]]), start.stride)

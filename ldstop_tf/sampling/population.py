@@ -19,6 +19,7 @@ ANSWERED = (
     *(Fault.BIAS_ABOVE_TOLERANCE, Fault.ERROR_ABOVE_TOLERANCE, Fault.IMPRECISE),
     *(Fault.SMALL_POPULATIONS, Fault.POPULATIONS_BLEW_UP, Fault.OUT_OF_TIME, Fault.TRUNCATED),
 )
+_LONGER_IF_CARRIED = 4
 
 
 class Populations:
@@ -47,9 +48,10 @@ class Populations:
         if start.gap > GAPS.needs_long_lag * start.scale:
             affordable = self.most_steps / (4 * self.stride)
             self.lag = float(np.clip(affordable, EFFORT.lag[0], walkers.longest_lag))
-        spread = self._variance / self.steps
         # A stepper pays to begin each interval, and to wait for its slowest walker.
-        longest = max(self.stride * (4 if walkers.stepper else 1), walkers.longest_interval)
+        longer = _LONGER_IF_CARRIED if walkers.stepper else 1
+        spread = self._variance / (self.steps * longer)
+        longest = max(self.stride * longer, walkers.longest_interval)
         self._set_interval(int(np.clip(EFFORT.interval_variance / (spread + 1e-300), 1, longest)))
 
     def _set_interval(self, steps: int) -> None:

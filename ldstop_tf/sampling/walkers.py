@@ -166,7 +166,9 @@ class Walkers:
                 build = carried.timed_run(stepper)
                 kernel = self._carried("carried run", build, stepper)
                 return kernel(rows, seed, most, *stepper.shared(weights, k))[0]
-            kernel = self.runtime.kernel("timed", kernels.timed_run(self.simulator), size, footprint)
+            kernel = self.runtime.kernel(
+                "timed", kernels.timed_run(self.simulator), size, footprint
+            )
             return kernel(rows, seed, weights, k, most)[0]
 
         rows = {"states": self.states, "left": np.full(self.count, time, float)}

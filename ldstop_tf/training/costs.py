@@ -80,6 +80,7 @@ class Forecast(NamedTuple):
         size = _USUAL
         while size < self.needed_size and 2 * size <= most:
             size *= 2
-        while is_firm and size * _LEAST_STRIDES > affordable and size >= _SMALLEST:
+        while is_firm and size * _LEAST_STRIDES > affordable and size > _SMALLEST:
             size //= 2
-        return size * (size >= _SMALLEST)
+        # The smallest are better than none even if the clock will cut them short.
+        return 0 if is_firm and size * _LEAST_STRIDES > 2 * affordable else size

@@ -155,7 +155,9 @@ def _by_size(walkers: Walkers, size: int, bound: Point, settings: Settings, twic
     change = np.sqrt(max((large.scgf - small.scgf) ** 2 - noise**2, 0.0))
     a_change = np.sqrt(max((large.a - small.a) ** 2 - min(small.a_err, 2 * large.a_err) ** 2, 0.0))
     error, a_error = math.hypot(large.scgf_err, change), math.hypot(large.a_err, a_change)
-    return large.replace(scgf_err=error, a_err=a_error, rate_err=math.hypot(bound.k * a_error, error))
+    return large.replace(
+        scgf_err=error, a_err=a_error, rate_err=math.hypot(bound.k * a_error, error)
+    )
 
 
 def _better(plain: Point, refined: Point) -> Point:

@@ -44,7 +44,9 @@ class Layering:
         self, best: Point, now: costs.Forecast, gains: dict[str, float], budget: float
     ) -> str | None:
         """The control with the most promising of these layers."""
-        most = PHASES.layer_share * budget if self.settings.seconds else costs.MORE_TRAINING * budget
+        most = (
+            PHASES.layer_share * budget if self.settings.seconds else costs.MORE_TRAINING * budget
+        )
         simulator, offers = self.parts.route(best.control).simulator, []
         for layer, gain in gains.items():
             if now.training(simulator) > min(most, math.inf if now.is_erratic else now.total):

@@ -14,21 +14,21 @@ from ldstop_tf.controls.widened import RidgePotential, WidenedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.core.solving import Solver
 from ldstop_tf.core.space import Space
-from ldstop_tf.processes.lattice import LatticeProcess
 from ldstop_tf.errors import InputError
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.diffusion import DiffusionDynamics
 from ldstop_tf.processes.iid import IIDDynamics
+from ldstop_tf.processes.lattice import LatticeProcess
 from ldstop_tf.processes.listed import ListedDynamics
 from ldstop_tf.processes.local import RuleDynamics
 from ldstop_tf.processes.particles import ParticleDynamics
 from ldstop_tf.processes.rule import Rule
+from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.grid import grid_solver, separated_solver
 from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.sampling.listed import BracketedMean, TableMean
 from ldstop_tf.sampling.matrix_product import MatrixProductSolver, read_chain
-from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.region import most_listed, region_solver
 from ldstop_tf.sampling.sampled import SampledMean
 
@@ -90,7 +90,9 @@ def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.C
         base = default_control(process, dynamics, for_newton=True)
         for layer in name.split()[1:]:
             is_table = layer == _TABULATED
-            extra = controls.ConvPotential() if is_table else controls.DeepLatticePotential(int(layer))
+            extra = (
+                controls.ConvPotential() if is_table else controls.DeepLatticePotential(int(layer))
+            )
             base = WidenedPotential(base, extra)
         return base
     if name != WIDENED:

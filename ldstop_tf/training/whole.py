@@ -11,8 +11,8 @@ from ldstop_tf.gradients import Job, Newton
 from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.training import finishing, phases, plan
 from ldstop_tf.training.branches import Branch
-from ldstop_tf.training.parts import Parts
 from ldstop_tf.training.layering import Layering
+from ldstop_tf.training.parts import Parts
 from ldstop_tf.training.progress import Findings, Progress
 from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.summing import Summing
@@ -191,11 +191,15 @@ class WholeSweep(SequentialSweep):
         if name != plan.WIDENED:  # a lattice's layer may go on from another k
 
             def spread(weights: np.ndarray) -> float:
-                return np.nan_to_num(job.mean.local(point.walkers, weights, point.k).scgf.var(), nan=np.inf)
+                return np.nan_to_num(
+                    job.mean.local(point.walkers, weights, point.k).scgf.var(), nan=np.inf
+                )
 
             known = [p for p in self.finished.values() if p.control == name]
             near = sorted(known, key=lambda p: abs(p.k - point.k))[:1]
-            start = start.replace(weights=min([start.weights, *(p.weights for p in near)], key=spread))
+            start = start.replace(
+                weights=min([start.weights, *(p.weights for p in near)], key=spread)
+            )
         wider = branch.train(point.k, start)
         return wider and wider.replace(control=name)
 

@@ -96,6 +96,7 @@ CONTROLS = {
     "SplinePotential": (controls.SplinePotential, cases.birth_and_death),
     "PairPotential": (lambda: controls.PairPotential(2), lattice),
     "PatternPotential": (lambda: controls.PatternPotential([3]), lattice),
+    "DeepLatticePotential": (lambda: controls.DeepLatticePotential(2, 2), lattice),
     "LatticePotential": (controls.LatticePotential, lattice),
     "ConvPotential": (lambda: controls.ConvPotential((3,), 3), lattice),
     "WidenedPotential": (

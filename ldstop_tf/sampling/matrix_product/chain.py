@@ -8,14 +8,12 @@ import numpy as np
 
 from ldstop_tf.controls.matrix_product import RUN
 from ldstop_tf.processes.rule import Rule
+from ldstop_tf.processes.tables import MOST_PATTERNS, Tables, Term, UnsuitableError
 from ldstop_tf.sampling.matrix_product import operators
 from ldstop_tf.sampling.matrix_product.gauge import Gauge
 from ldstop_tf.sampling.matrix_product.operators import Operator, String
-from ldstop_tf.sampling.matrix_product.policy import POLICY
-from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product.sector import find_sector
 from ldstop_tf.sampling.matrix_product.states import richest
-from ldstop_tf.processes.tables import MOST_PATTERNS, Tables, Term
 
 _MOST_SPAN = 24  # positions
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ldstop_tf.sampling.matrix_product.policy import POLICY
 from ldstop_tf.processes.tables import UnsuitableError
+from ldstop_tf.sampling.matrix_product.policy import POLICY
 
 Move = tuple[Sequence[int], Sequence[int], np.ndarray]  # positions, shifts, and where it can happen
 _DONE = 0  # the relation that changes nothing further

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from ldstop_tf.sampling.matrix_product.policy import POLICY
 from ldstop_tf.processes.tables import UnsuitableError
+from ldstop_tf.sampling.matrix_product.policy import POLICY
 
 _CHECK_EVERY = 4
 _CANCELLED = 1e-4  # of a squared length; the rest is then made orthogonal once more

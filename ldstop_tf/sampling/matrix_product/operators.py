@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ldstop_tf.sampling.matrix_product.policy import POLICY
 from ldstop_tf.processes.tables import UnsuitableError
+from ldstop_tf.sampling.matrix_product.policy import POLICY
 
 Factor = tuple[int, int, int]  # at this position, from this value to that one
 String = tuple[Factor, ...]  # the identity elsewhere

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ldstop_tf.errors import ReducibleError
+from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product import operators
 from ldstop_tf.sampling.matrix_product.diagrams import Closure, Diagrams, Move
 from ldstop_tf.sampling.matrix_product.policy import POLICY
-from ldstop_tf.processes.tables import UnsuitableError
 
 _MOST_CLASSES = 64  # on the way down from a transient x0
 

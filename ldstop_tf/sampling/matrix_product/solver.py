@@ -7,11 +7,11 @@ import numpy as np
 from ldstop_tf._numerics.newton_steps import threads_for
 from ldstop_tf.controls import matrix_product as control
 from ldstop_tf.core.solving import Allowance, Outcome, Solution
+from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product import states
 from ldstop_tf.sampling.matrix_product.chain import Chain, Tilted
 from ldstop_tf.sampling.matrix_product.phase import Phase
 from ldstop_tf.sampling.matrix_product.policy import POLICY
-from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product.states import State
 
 _STORED_WEIGHT = 1e-22

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
+from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product.operators import Operator
 from ldstop_tf.sampling.matrix_product.policy import POLICY
-from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product.sector import Sector
 
 State = list[np.ndarray]
