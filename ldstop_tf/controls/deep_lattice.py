@@ -83,8 +83,8 @@ class _Network(keras.Layer):
 
     def _cone(self, changed: np.ndarray) -> _Cone:
         around = np.vstack([self.around, np.full(self.around.shape[1], self.sites)])
-        lists = [dict.fromkeys(around[own].ravel().tolist()) for own in changed]
-        lists = [[site for site in own if site < self.sites] for own in lists]
+        found = [dict.fromkeys(around[own].ravel().tolist()) for own in changed]
+        lists = [[site for site in own if site < self.sites] for own in found]
         size = max(map(len, lists))
         sites = np.array([own + [self.sites] * (size - len(own)) for own in lists], np.int32)
         known: dict[bytes, tuple[int, np.ndarray]] = {}
@@ -204,7 +204,7 @@ class DeepLatticePotential(Potential):
         furthest = site_terms.furthest(space, geometry)
         longest = int(furthest.max())
         if space.size > _MOST_SITES_ALL_PAIRED:
-            longest = _FAR_REACH[np.count_nonzero(furthest)]
+            longest = _FAR_REACH[int(np.count_nonzero(furthest))]
 
         def fits(reach: int) -> bool:
             offsets = site_terms.offsets_within(np.minimum(reach, furthest))

@@ -33,7 +33,7 @@ def shifted_sites(shape: Sequence[int], offsets: np.ndarray) -> np.ndarray:
     return np.ravel_multi_index(tuple(places), tuple(shape), mode="wrap").astype(np.int32)
 
 
-def _like_sites(shape: Sequence[int], other: Sequence[int]) -> np.ndarray:
+def _like_sites(shape: np.ndarray, other: np.ndarray) -> np.ndarray:
     """For each site, the one of another lattice that is as far from the nearest ends."""
     along = [
         np.where(2 * i < own, np.minimum(i, (n - 1) // 2), np.maximum(i + n - own, n // 2))

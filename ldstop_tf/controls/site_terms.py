@@ -62,7 +62,7 @@ class SharedPairs(keras.Layer):
         offsets = offsets[offsets.any(axis=1)]
         count = self.sites * len(offsets) * marked**2
         options.within_limit("The number of pairs", count, "Set a shorter `reach`.", 2**24)
-        self.keys, classes = np.unique(geometry.representative(offsets), None, True, axis=0)
+        self.keys, classes = np.unique(geometry.representative(offsets), False, True, axis=0)
         partners = geometry.shifted(space.shape, offsets)
         first, offset = np.nonzero(partners < self.sites)
         one, other = np.indices([marked, marked]).reshape(2, 1, -1)
@@ -155,6 +155,11 @@ def windows_for(space: Space, geometry: Geometry) -> list[tuple[int, ...]]:
     return [(1,) * len(space.shape)]
 
 
+def _stretched(count: int, other: int) -> np.ndarray:
+    """For each of `count` equal parts of a line, the one of `other` that holds its middle."""
+    return (2 * np.arange(count) + 1) * other // (2 * count)
+
+
 def by_ends(space: Space, geometry: Geometry, window: tuple[int, ...]) -> list[np.ndarray]:
     """Zones along each axis: the first window of an open one, the inner ones, and the last."""
     return [
@@ -168,7 +173,7 @@ def by_place(space: Space, geometry: Geometry) -> list[np.ndarray]:
     """Zones along each axis: one a site, or fewer if their weights would be too many."""
     axes = max(1, sum(length > 1 for length in space.shape))
     shrink = min(1.0, _MOST_TABLE_WEIGHTS / (space.size * geometry.values)) ** (1 / axes)
-    return [np.int32((np.arange(n) + 0.5) * max(1, int(n * shrink)) / n) for n in space.shape]
+    return [_stretched(n, max(1, int(n * shrink))) for n in space.shape]
 
 
 class SharedTable(keras.Layer):
@@ -183,7 +188,7 @@ class SharedTable(keras.Layer):
         kinds = tuple(int(each.max()) + 1 for each in zones)
         inside = (members < self.sites).all(axis=1)
         self.members, self.zones = members[inside], np.array(kinds)
-        self.rows = np.int32(np.ravel_multi_index(np.ix_(*zones), kinds).ravel()[inside])
+        self.rows = np.ravel(np.ravel_multi_index(np.ix_(*zones), kinds))[inside].astype(np.int32)
         self.powers = self.values ** np.arange(members.shape[1], dtype=np.int32)
         distinct, classes = np.unique(self._labels(space, geometry, window, kinds), False, True)
         self.classes = classes.reshape(math.prod(kinds), -1).astype(np.int32)
@@ -227,7 +232,8 @@ class SharedTable(keras.Layer):
         touched = _Padded(sum(by_site[sites] for sites in changes.sites.T))
         sites, windows = np.broadcast_arrays(changes.sites[:, None], touched.columns[..., None])
         powers = by_site[sites.ravel(), windows.ravel()].reshape(sites.shape)
-        powers, table = np.int32(powers * (touched.entries > 0)[..., None]), self._table()
+        powers = (powers * (touched.entries > 0)[..., None]).astype(np.int32)
+        table = self._table()
 
         def evaluate(moved: Moved) -> tf.Tensor:
             before = tf.gather(self._codes(moved.x), touched.columns, axis=1)
@@ -245,8 +251,7 @@ class SharedTable(keras.Layer):
     def take_over(self, other: "SharedTable") -> None:
         """Its zones are stretched over these."""
         if len(self.powers) == len(other.powers):
-            pairs = zip(self.zones, other.zones, strict=True)
-            like = np.ix_(*(np.int32((np.arange(own) + 0.5) * n / own) for own, n in pairs))
+            like = np.ix_(*map(_stretched, self.zones, other.zones))
             rows, entries = np.ravel_multi_index(like, other.zones), np.zeros(self.entries.shape)
             entries[self.classes] = other.entries.numpy()[other.classes[rows.ravel()]]
             self.entries.assign(entries)

@@ -93,17 +93,16 @@ class Controlled(Protocol):
         return self.move(x, noise)
 
 
+class StepSizes(NamedTuple):
+    chunk: int  # the most steps in one `advance`
+    footprint: int  # about how many numbers one walker's step touches
+    memory: int  # and how many it holds
+
+
 class Stepper(Protocol):
-    """Moves walkers faster than `Controlled`, by carrying what a step leaves unchanged.
+    """Moves walkers faster than `Controlled`, by carrying what a step leaves unchanged."""
 
-    Attributes:
-        chunk: The most steps in one `advance`.
-        footprint, memory: About how many numbers one walker's step touches, and how many it holds.
-    """
-
-    chunk: int
-    footprint: int
-    memory: int
+    sizes: StepSizes
 
     def shared(self, weights: np.ndarray, k: float) -> list[np.ndarray]:
         """What all walkers need, made on the host. The shapes never change."""
@@ -122,13 +121,11 @@ class Stepper(Protocol):
         They are the log weight, and the observable as expected and as realised.
         """
 
-    def states(self, carry: Terms) -> tf.Tensor: ...
+    def read(self, carry: Terms, shared: Terms) -> Terms:
+        """The states; and Λ as the carry has it, or NaN. It must be that of `local`."""
 
     def boundary(self, carry: Terms, shared: Terms) -> tf.Tensor:
         """The log weight of a run lacks the change in this, from its start to its end."""
-
-    def scgf(self, carry: Terms, shared: Terms) -> tf.Tensor:
-        """Λ as the carry has it, or NaN. If it differs from `local`, the stepper is not used."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import tensorflow as tf
 from ldstop_tf._backend.neighbours import Near, Neighbours
 from ldstop_tf.controls import Potential
 from ldstop_tf.core.arrangement import Arrangement
-from ldstop_tf.core.dynamics import Stepper, Terms
+from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms
 from ldstop_tf.processes.fields import Fields
 
 _DRIFT = 0.21  # of the core: how far a pair may move while a force is held
@@ -61,25 +61,21 @@ class HeldStep(Stepper):
         ball = math.pi ** (given.dimensions / 2) / math.gamma(given.dimensions / 2 + 1)
         self._slots = int(1.5 * given.density * ball * reach**given.dimensions) + 3
         self._is_listed = 3 * self._slots < given.count
-        self.chunk, self.memory = held * (_CHUNK // held), footprint + 2 * _CHUNK * fields.x0.size
-        self.footprint = (
-            given.count * (100 + 8 * min(3 * self._slots, given.count)) + footprint // held
-        )
+        own = given.count * (100 + 8 * min(3 * self._slots, given.count))
+        memory = footprint + 2 * _CHUNK * fields.x0.size
+        self.sizes = StepSizes(held * (_CHUNK // held), own + footprint // held, memory)
 
     def shared(self, weights: np.ndarray, k: float) -> list[np.ndarray]:
         return [weights, np.array(k, self._fields.precision)]
 
     def noise(self, seed: tf.Tensor, batch: int) -> tf.Tensor:
-        return tf.random.stateless_normal([self.chunk, batch, self._fields.columns], seed)
+        return tf.random.stateless_normal([self.sizes.chunk, batch, self._fields.columns], seed)
 
     def begin(self, x: tf.Tensor, shared: Terms) -> Terms:
         return (x,)
 
-    def states(self, carry: Terms) -> tf.Tensor:
-        return carry[0]
-
-    def scgf(self, carry: Terms, shared: Terms) -> tf.Tensor:
-        return np.nan * carry[0][:, 0]
+    def read(self, carry: Terms, shared: Terms) -> Terms:
+        return carry[0], np.nan * carry[0][:, 0]
 
     def boundary(self, carry: Terms, shared: Terms) -> tf.Tensor:
         with self._control.holding(shared[0]):
@@ -136,7 +132,7 @@ class HeldStep(Stepper):
             return first + self._held, y, [left, sums[1] + weight, sums[2] + observed]
 
         _, x, found = tf.while_loop(
-            lambda first, x, sums: (first < self.chunk) & tf.reduce_any(sums[0] > 0),
+            lambda first, x, sums: (first < self.sizes.chunk) & tf.reduce_any(sums[0] > 0),
             hold,
             (0, carry[0], tf.unstack(sums)[: 3 if timed else 1]),
         )

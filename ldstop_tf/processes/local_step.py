@@ -14,7 +14,7 @@ import tensorflow as tf
 from scipy import sparse
 
 from ldstop_tf._backend.rows import choose, filled, pick
-from ldstop_tf.core.dynamics import Stepper, Terms
+from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms
 from ldstop_tf.core.lattices import LocalForm
 from ldstop_tf.processes.channels import Lookup, Piece, channels_of
 from ldstop_tf.processes.tables import Tables
@@ -59,9 +59,9 @@ class LocalStep(Stepper):
         self._lay_out_diagonal(tables)
         self._lay_out_jumps()
         self._lay_out_blocks(generic)
-        self.chunk = int(np.clip(len(self._channels), 64, 1024))
-        self.footprint = 2 * self._touched.shape[1] * self._width * (1 + self._slots) + 64
-        self.memory = 16 * self._padded * (1 + self._slots) + 16 * self.chunk
+        chunk, each = int(np.clip(len(self._channels), 64, 1024)), 1 + self._slots
+        touched = self._touched.shape[1] * self._width
+        self.sizes = StepSizes(chunk, 2 * touched * each + 64, 16 * (self._padded * each + chunk))
         self._cached: tuple[bytes, list[np.ndarray]] = b"", []
 
     def _lay_out_diagonal(self, tables: Tables) -> None:
@@ -177,7 +177,7 @@ class LocalStep(Stepper):
         return self._cached[1]
 
     def noise(self, seed: tf.Tensor, batch: int) -> tf.Tensor:
-        shape = [self.chunk, 2 + (self._blocks > 1), batch]
+        shape = [self.sizes.chunk, 2 + (self._blocks > 1), batch]
         return tf.random.stateless_uniform(shape, seed, dtype=tf.float64)
 
     def begin(self, x: tf.Tensor, shared: Terms) -> Terms:
@@ -199,15 +199,13 @@ class LocalStep(Stepper):
         flat = tf.pad(tf.cast(flat, tf.int32), [[0, 0], [0, self._sites.shape[1]]])
         return _Carry(flat, codes, factors, rates, self._diagonal(x))
 
-    def states(self, carry: Terms) -> tf.Tensor:
-        return tf.reshape(tf.cast(carry[0][:, : self._size], self._dtype), [-1, *self._shape])
+    def read(self, carry: Terms, shared: Terms) -> Terms:
+        held = _Carry(*carry)
+        states = tf.reshape(tf.cast(held.x[:, : self._size], self._dtype), [-1, *self._shape])
+        return states, tf.reduce_sum(held.rates, 1) + tf.reduce_sum(held.diagonal * shared[2], 1)
 
     def boundary(self, carry: Terms, shared: Terms) -> tf.Tensor:
         return tf.zeros_like(carry[-1][:, 0])
-
-    def scgf(self, carry: Terms, shared: Terms) -> tf.Tensor:
-        held = _Carry(*carry)
-        return tf.reduce_sum(held.rates, axis=1) + tf.reduce_sum(held.diagonal * shared[2], axis=1)
 
     def _rates(self, codes: tf.Tensor, factors: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
         found = tf.split(tf.gather(entries, codes), self._slots, axis=1)
@@ -222,8 +220,8 @@ class LocalStep(Stepper):
             scgf = total + tf.reduce_sum(held.diagonal * shared[2], axis=1)
             wait = -tf.math.log(1 - noise[t, 0]) / tf.cast(total, tf.float64) if timed else _ONE
             arrives, spent = (wait <= left) & (total > 0), tf.minimum(wait, left)
-            chosen = self._chosen(held, tf.cast(noise[t], self._dtype), shared[0])
-            after, gain = self._jump(held, arrives, *chosen, shared)
+            channel, entry = self._chosen(held, tf.cast(noise[t], self._dtype), shared[0])
+            after, gain = self._jump(held, arrives, channel, entry, shared)
             if not timed:
                 return t + 1, after, [left - spent]
             observed = tf.cast(held.diagonal[:, 0], tf.float64) * spent + tf.cast(gain, tf.float64)
@@ -231,7 +229,7 @@ class LocalStep(Stepper):
             return t + 1, after, [left - spent, sums[1] + weight, sums[2] + observed]
 
         _, carry, found = tf.while_loop(
-            lambda t, held, sums: (t < self.chunk) & tf.reduce_any(sums[0] > 0),
+            lambda t, held, sums: (t < self.sizes.chunk) & tf.reduce_any(sums[0] > 0),
             step,
             (0, _Carry(*carry), tf.unstack(sums)[: 3 if timed else 1]),
         )
@@ -293,7 +291,7 @@ class LocalStep(Stepper):
 
 def _pieces(form: LocalForm) -> tuple[list[Piece], int]:
     """The windows as pieces of one vector, whose first entry is spare; and its length."""
-    pieces, start = [], 1
+    pieces, start = list[Piece](), 1
     for members, rows, tables in form.windows:
         starts = (start + rows * tables.shape[1]).tolist()
         pieces += map(Piece, starts, map(tuple, members.tolist()))

@@ -192,8 +192,9 @@ class ParticleDynamics(DiffusionDynamics):
         if self._held and isinstance(control, controls.Potential):
             steps = given, self.traits.step_time, self._held, footprint
             stepper = HeldStep(self.fields, self._among, self._limits.excess, control, *steps)
-        changed = {"views": views, "footprint": footprint, "stepper": lambda: stepper}
-        return dataclasses.replace(simulator, exact=False, **changed)
+        return dataclasses.replace(
+            simulator, views=views, footprint=footprint, exact=False, stepper=lambda: stepper
+        )
 
     def _require_directions(self, control: controls.Potential) -> None:
         x, weights = self.fields.probes()[:2], control.get_flat()

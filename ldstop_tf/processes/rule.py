@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from numpy.typing import ArrayLike
 
 from ldstop_tf._backend.rows import pick
 from ldstop_tf.core.space import Changes
@@ -197,7 +196,7 @@ class Rule:
             warn_of_repair(f"The rule's probabilities were renormalised: {fault}.")
 
 
-def following(changes: Changes, x: ArrayLike) -> tf.Tensor:
+def following(changes: Changes, x: tf.Tensor) -> tf.Tensor:
     """`[batch, moves, *lattice]`: the state after each move, possible or not."""
     x = tf.convert_to_tensor(x, dtype_hint=tf.float64)
     shape = x.shape[1:].as_list()

@@ -129,7 +129,7 @@ class Tables:
             terms = {}
             for group in _apart(by_window):
                 found = self._read(self._rates_and_g, self._filled(*group))
-                for sites, move in ((sites, move) for sites in group for move in by_window[sites]):
+                for sites, move in ((own, move) for own in group for move in by_window[own]):
                     tables = found[:, :, move].T.reshape(2, *[self.values] * len(sites))
                     shifts = tuple(int(changed[move].get(site, 0)) for site in sites)
                     terms[move] = _trimmed(Term(sites, shifts, *tables))

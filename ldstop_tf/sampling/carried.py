@@ -1,5 +1,7 @@
 """The traced functions that move walkers with a `Stepper`, as those in `kernels` do without."""
 
+from collections.abc import Callable
+
 import tensorflow as tf
 
 from ldstop_tf._backend.runtime import Build, Compile
@@ -7,15 +9,19 @@ from ldstop_tf.core.dynamics import Stepper, Terms
 from ldstop_tf.sampling.kernels import Results, Run, Tensors, stride_lengths, wide
 
 
-def _legs(stepper: Stepper, compiled: Compile, timed: bool) -> Run:
-    advance = compiled(lambda *arguments: stepper.advance(*arguments, timed=timed))
+def _legs(
+    stepper: Stepper, compiled: Compile, timed: bool
+) -> Callable[..., tuple[Terms, tf.Tensor]]:
+    advance = compiled(
+        lambda carry, sums, noise, shared: stepper.advance(carry, sums, noise, shared, timed)
+    )
 
     def run(
         carry: Terms, sums: tf.Tensor, seed: tf.Tensor, most_steps: tf.Tensor, shared: Terms
-    ) -> Results:
+    ) -> tuple[Terms, tf.Tensor]:
         def leg(done: tf.Tensor, carry: Terms, sums: tf.Tensor) -> object:
             noise = stepper.noise(seed + tf.stack([0, done]), sums.shape[1])
-            return done + stepper.chunk, *advance(carry, sums, noise, shared)
+            return done + stepper.sizes.chunk, *advance(carry, sums, noise, shared)
 
         return tf.while_loop(
             lambda done, carry, sums: (done < most_steps) & tf.reduce_any(sums[0] > 0),
@@ -40,7 +46,7 @@ def snapshots(stepper: Stepper, count: int) -> Build:
                 own = seed + tf.stack([index, 0])
                 start = stepper.begin(before[0], shared)
                 carry = legs(start, lengths[index][None], own, stride, shared)[0]
-                return stepper.states(carry), stepper.scgf(carry, shared)
+                return stepper.read(carry, shared)
 
             first = x, tf.zeros(x.shape[:1], x.dtype)
             states, scgf = tf.scan(snapshot, tf.range(count), first, parallel_iterations=1)
@@ -64,7 +70,7 @@ def timed_run(stepper: Stepper) -> Build:
             names = ("left", "log_weight", "observable", "realised")
             found = dict(zip(names, tf.unstack(sums), strict=True))
             found["log_weight"] += wide(boundary(carry, shared)) - wide(boundary(start, shared))
-            return {"states": stepper.states(carry), **found}, {}
+            return {"states": stepper.read(carry, shared)[0], **found}, {}
 
         return run
 

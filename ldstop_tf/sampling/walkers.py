@@ -209,10 +209,10 @@ class Walkers:
         return sample
 
     def _carried(self, name: str, build: Build, stepper: Stepper) -> Kernel:
-        """On a CPU its chunks fit the cache, whatever the number of walkers; so it compiles once."""
-        rows = 2 * 2 ** int(np.clip(np.log2(_CACHED / stepper.memory), 5, 7))
+        """On a CPU its chunks fit the cache, however many the walkers; so it compiles once."""
+        rows = 2 * 2 ** int(np.clip(np.log2(_CACHED / stepper.sizes.memory), 5, 7))
         rows = rows if self.runtime.uses_threads else self.count
-        return self.runtime.kernel(name, build, rows, stepper.memory)
+        return self.runtime.kernel(name, build, rows, stepper.sizes.memory)
 
     def _snapshots(self, x: np.ndarray, weights: np.ndarray, k: float, stride: int) -> Arrays:
         stepper, seed, steps = self.stepper, self.next_seed(), np.int32(stride)
@@ -273,7 +273,7 @@ class Walkers:
         return min(self.simulator.traits.moves, free)
 
     def is_erratic(self, sample: Sample) -> bool:
-        """Whether rare states may matter: a few hold most of Λ's variance, or few moves are open."""
+        """Whether rare states may matter: a few hold Λ's variance, or few moves are open."""
         squares = (sample.scgf - sample.scgf.mean()) ** 2
         is_peaked = np.mean(squares**2) > MIXING.erratic * np.mean(squares) ** 2
         return bool(is_peaked or self._sweep < self.simulator.traits.moves)

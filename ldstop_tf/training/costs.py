@@ -22,7 +22,8 @@ _EPOCHS, _COMPILING, _JACOBIAN = 20, 1e10, 30  # the work of a new control
 
 def step_work(simulator: Simulator) -> float:
     """About the nanoseconds of one core that a step takes."""
-    return (simulator.stepper() or simulator).footprint + 200
+    stepper = simulator.stepper()
+    return (stepper.sizes if stepper else simulator).footprint + 200
 
 
 def usual_work(settings: Settings) -> float:
