@@ -5,6 +5,7 @@ import statistics
 import numpy as np
 
 from benchmarks.isolation import isolated
+from benchmarks.planes import CASES as PLANES
 
 PAPER_SWEEP_EPOCHS = 27 * 50
 EPOCHS = {"graph_walk": (0.025, 12), "three_states": (0.1, 100), "transverse": (-0.05, 6)}
@@ -185,6 +186,38 @@ def chain_scaling():
     yield tuple(f"{long[name] / short[name]:.1f}×" for name in ("seconds", "memory"))
 
 
+def planes():
+    """Planes of sites on default settings: the rms relative miss of five seeds, in equal time"""
+    yield "Case", "Time", "ldstop_tf", "NetKet", "Cloning, extrapolated"
+    for name, (*_, exact) in PLANES.items():
+        ours = [isolated("planes.ours", name, seed) for seed in range(5)]
+        seconds = statistics.mean(run["seconds"] for run in ours)
+        peers = [
+            [isolated(f"planes.{peer}", name, seconds, seed) for seed in range(5)]
+            for peer in ("by_netket", "by_cloning")
+        ]
+        misses = [[run["scgf"] / exact - 1 for run in runs] for runs in (ours, *peers)]
+        yield name, f"{seconds:.0f} s", *(f"{np.sqrt(np.mean(np.square(m))):.1e}" for m in misses)
+
+
+def plane_step():
+    """A unit of time of one walker of 2-D Ising, with pairs up to three sites apart"""
+    yield "Side", "Time a site", "Peak memory"
+    for side in (16, 48):
+        ours = isolated("planes.step", side, 3)
+        yield str(side), f"{1e6 * ours['seconds']:.2f} µs", f"{ours['peak']:.0f} MB"
+
+
+def active_discs():
+    """The active work of 16 discs, in five minutes"""
+    yield "k", "Bound", "λ", "Status", "Cloning, extrapolated"
+    for k in (-0.03, -0.1):
+        ours = isolated("planes.discs", 16, k, 300)
+        theirs = isolated("planes.discs_by_cloning", k, 300, 0)
+        found = f"{ours['bound']:.2f}", f"{ours['scgf']:.2f} ± {ours['scgf_err']:.2f}"
+        yield str(k), *found, ours["status"], f"{theirs['scgf']:.2f}"
+
+
 ALL = {
     section.__name__: section
     for section in (
@@ -199,5 +232,8 @@ ALL = {
         chains,
         long_chain,
         chain_scaling,
+        planes,
+        plane_step,
+        active_discs,
     )
 }
