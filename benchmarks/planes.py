@@ -40,6 +40,7 @@ def by_cloning(name, seconds, seed):
 
 def by_netket(name, seconds, seed):
     """The models and settings of NetKet's examples Ising2d and Heisenberg1d."""
+    import jax
     import netket as nk
 
     start, (side, exchanges, k, _) = time.perf_counter(), CASES[name]
@@ -53,6 +54,7 @@ def by_netket(name, seconds, seed):
         energy, unit, offset, rate = nk.operator.Ising(space, graph, 1 / k), k, -sites, 0.1
         model, sampler = nk.models.RBM(alpha=1), nk.sampler.MetropolisLocal(space, n_chains=16)
     state = nk.vqs.MCState(sampler, model, n_samples=1008, seed=seed, sampler_seed=seed)
+    state.init_parameters(jax.nn.initializers.normal(0.01), seed=seed)
     steps = nk.optimizer.Sgd(rate), nk.optimizer.SR(diag_shift=0.1)
     driver = nk.VMC(energy, steps[0], variational_state=state, preconditioner=steps[1])
     while time.perf_counter() - start < (1 - _FINAL_SHARE) * seconds:

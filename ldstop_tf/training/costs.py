@@ -13,7 +13,7 @@ from ldstop_tf.sampling.walkers import SNAPSHOTS, Walkers
 
 POPULATIONS = 16
 MORE_TRAINING = 8  # times the usual work, which a new control may take where no clock limits it
-_SMALLEST, _USUAL, _ERRATIC = 32, 128, 512  # walkers in one
+SMALLEST, _USUAL, _ERRATIC = 32, 128, 512  # walkers in one
 _MOST_NUMBERS = 2**23  # in the states of all
 _LEAST_STRIDES, _LEISURELY_STRIDES = 50, 150  # that they must run: at all, and to be made larger
 _BIAS_SHARE = 0.25  # of the error aimed at, which the size may cost
@@ -61,7 +61,7 @@ class Forecast(NamedTuple):
         """The bias is the gap over the size; and the weights spread within a stride."""
         spread = math.exp(min(np.nan_to_num(self.gap * self.stride * self.step_time), 50))
         least = _ERRATIC if self.is_erratic else _USUAL
-        return max(least, _SMALLEST * spread, self.gap / (_BIAS_SHARE * self.aim + 1e-300))
+        return max(least, SMALLEST * spread, self.gap / (_BIAS_SHARE * self.aim + 1e-300))
 
     @property
     def total(self) -> float:
@@ -74,6 +74,11 @@ class Forecast(NamedTuple):
         one = self.stride * step_work(simulator) + _JACOBIAN * simulator.footprint
         return _COMPILING + _EPOCHS * TRAINING.newton_walkers[0] * SNAPSHOTS * one
 
+    def affords(self, size: int, budget: float, entries: int) -> bool:
+        """Whether populations of this size, of states with so many entries, can run long enough."""
+        work = POPULATIONS * size * _LEAST_STRIDES * self.stride * self.work
+        return work <= budget and POPULATIONS * size * entries <= _MOST_NUMBERS
+
     def size(self, budget: float, is_firm: bool, entries: int) -> int:
         """Of each population: 0 if even the smallest would overrun a firm `budget` of work."""
         affordable = budget / (POPULATIONS * self.stride * self.work)
@@ -81,7 +86,7 @@ class Forecast(NamedTuple):
         size = _USUAL
         while size < self.needed_size and 2 * size <= most:
             size *= 2
-        while is_firm and size * _LEAST_STRIDES > affordable and size > _SMALLEST:
+        while is_firm and size * _LEAST_STRIDES > affordable and size > SMALLEST:
             size //= 2
         # The smallest are better than none even if the clock will cut them short.
         return 0 if is_firm and size * _LEAST_STRIDES > 2 * affordable else size

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _PURPOSE = 2**16  # sets the seeds apart from those of training
 _DIFFERENCE = 1e-8  # the square of the share of k over which it is taken
 _BEFORE_DEADLINE = 0.97  # since an interval is not cut short
 _SMALL_SHARE = 0.3  # of the time, for populations that only show the bias
+_GROWTH = 4
 _MARGIN = 0.4  # of an error that was asked for: it is then rarely missed by chance
 
 
@@ -118,15 +120,14 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
     slower = 1 if mean.stepper else 2 + simulator.more_for_local / simulator.footprint
     gap = forecast.gap if mean.stepper else bound.gap
     forecast = forecast._replace(gap=gap, stride=mean.stride, work=forecast.work * slower)
-    budget = clock.left * forecast.speed if clock.is_limited else costs.usual_work(settings)
-    size = forecast.size(budget, clock.is_limited, simulator.space.size)
-    if mixed and size and (point.reason or bound.gap > aim(point)):
+    is_erratic = forecast.is_erratic and simulator.traits.is_lattice
+    sizing = _Sizing(spare, settings, forecast._replace(is_erratic=is_erratic))
+    if mixed and sizing.first() and (point.reason or bound.gap > aim(point)):
         spare.stepper = mean.stepper
         if bound.reason:  # the frozen walkers leaked, which populations make up for
             bound = bound.cleared([Fault.NOT_MIXED]).replace(a_err=np.inf)
-        twice = forecast.is_erratic and simulator.traits.is_lattice
         with clock.share(_BEFORE_DEADLINE):
-            point = _better(point, _by_size(spare, size, bound, settings, twice))
+            point = _better(point, sizing.run(bound))
     point = checks.doubted(simulator, point)
     if point.scgf_err > TOLERANCES.imprecise * max(abs(point.scgf), abs(point.rate)):
         point = point.doubted(Fault.IMPRECISE)
@@ -135,28 +136,61 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
     return point
 
 
-def _by_size(walkers: Walkers, size: int, bound: Point, settings: Settings, twice: bool) -> Point:
+class _Sizing(NamedTuple):
+    """Populations as large as the forecast says; then larger, while their bias is what limits."""
+
+    walkers: Walkers
+    settings: Settings
+    forecast: costs.Forecast
+
+    def first(self) -> int:
+        clock = self.walkers.clock
+        return self.forecast.size(self._budget, clock.is_limited, self.walkers.simulator.space.size)
+
+    @property
+    def _budget(self) -> float:
+        clock = self.walkers.clock
+        return (
+            clock.left * self.forecast.speed
+            if clock.is_limited
+            else costs.usual_work(self.settings)
+        )
+
+    def _one(self, size: int, bound: Point) -> Point:
+        self.walkers.populate(costs.POPULATIONS * size)
+        aim = functools.partial(aim_for, self.settings)
+        return by_populations(self.walkers, costs.POPULATIONS, bound, self.settings, aim)
+
+    def run(self, bound: Point) -> Point:
+        size, small = max(self.first(), costs.SMALLEST), None
+        if self.forecast.is_erratic:
+            with self.walkers.clock.share(_SMALL_SHARE):
+                small = self._one(size // _GROWTH, bound)
+        large, entries = self._one(size, bound), self.walkers.simulator.space.size
+        while (
+            self.walkers.stepper
+            and large.scgf_err > tolerance(self.settings, large, TOLERANCES.whole)
+            and self.forecast.affords(size := _GROWTH * size, self._budget, entries)
+            and (larger := self._one(size, bound)).scgf_err < large.scgf_err
+        ):
+            small, large = large, larger
+        return _with_change(large, small) if small and self.forecast.is_erratic else large
+
+
+def _with_change(large: Point, small: Point) -> Point:
     """Where rare states matter, the bias may fall only as the root of the size.
 
     It is then no larger than the change from populations of a quarter of the size.
     """
 
-    def run(size: int, share: float) -> Point:
-        walkers.populate(costs.POPULATIONS * size)
-        with walkers.clock.share(share):
-            aim = functools.partial(aim_for, settings)
-            return by_populations(walkers, costs.POPULATIONS, bound, settings, aim)
+    def widened(name: str) -> float:
+        own, theirs = (getattr(each, f"{name}_err") for each in (large, small))
+        change = getattr(large, name) - getattr(small, name)
+        return math.sqrt(own**2 + max(change**2 - min(theirs, 2 * own) ** 2, 0.0))  # less its noise
 
-    if not twice:
-        return run(size, 1.0)
-    small, large = run(size // 4, _SMALL_SHARE), run(size, 1.0)
-    # The small run's own noise is no bias.
-    noise = min(small.scgf_err, 2 * large.scgf_err)
-    change = np.sqrt(max((large.scgf - small.scgf) ** 2 - noise**2, 0.0))
-    a_change = np.sqrt(max((large.a - small.a) ** 2 - min(small.a_err, 2 * large.a_err) ** 2, 0.0))
-    error, a_error = math.hypot(large.scgf_err, change), math.hypot(large.a_err, a_change)
+    error, a_error = widened("scgf"), widened("a")
     return large.replace(
-        scgf_err=error, a_err=a_error, rate_err=math.hypot(bound.k * a_error, error)
+        scgf_err=error, a_err=a_error, rate_err=math.hypot(large.k * a_error, error)
     )
 
 
