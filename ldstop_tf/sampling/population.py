@@ -19,7 +19,7 @@ ANSWERED = (
     *(Fault.BIAS_ABOVE_TOLERANCE, Fault.ERROR_ABOVE_TOLERANCE, Fault.IMPRECISE),
     *(Fault.SMALL_POPULATIONS, Fault.POPULATIONS_BLEW_UP, Fault.OUT_OF_TIME, Fault.TRUNCATED),
 )
-_LONGER_IF_CARRIED = 4
+_LONGER_IF_CARRIED = 2
 
 
 class Populations:
@@ -50,9 +50,15 @@ class Populations:
             self.lag = float(np.clip(affordable, EFFORT.lag[0], walkers.longest_lag))
         # A stepper pays to begin each interval, and to wait for its slowest walker.
         longer = _LONGER_IF_CARRIED if walkers.stepper else 1
-        spread = self._variance / (self.steps * longer)
-        longest = max(self.stride * longer, walkers.longest_interval)
-        self._set_interval(int(np.clip(EFFORT.interval_variance / (spread + 1e-300), 1, longest)))
+        longest = max(self.stride * longer**2, walkers.longest_interval)
+        self._fit_interval(EFFORT.interval_variance * longer, longest)
+        if walkers.stepper:  # over a short interval the weights spread more slowly
+            self._run(1)
+            self._fit_interval(EFFORT.interval_variance * longer, self.steps)
+
+    def _fit_interval(self, variance: float, longest: int) -> None:
+        spread = self._variance / self.steps
+        self._set_interval(int(np.clip(variance / (spread + 1e-300), 1, longest)))
 
     def _set_interval(self, steps: int) -> None:
         self.steps, self.time = steps, steps * self.step_time

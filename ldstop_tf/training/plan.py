@@ -37,6 +37,7 @@ _MOST_QUADRATIC_COORDINATES = 24  # beside a network
 _FOR_PARTICLES = (controls.MessagePotential, controls.ParticlePotential)
 GRID, REGION, WIDENED = "GridPotential", "RegionPotential", "WidenedPotential"  # stored in points
 MATRIX_PRODUCT = "MatrixProductPotential"
+_HARD_TRAININGS = 30
 _TABULATED = "windows"
 
 
@@ -131,7 +132,9 @@ def lattice_layers(simulator: Simulator) -> list[dict[str, float]]:
 def widening_cost(plain: Simulator, wide: Callable[[], Simulator]) -> float:
     """In trainings of the plain control; or 0 if it is small enough to need no budget."""
     is_dear = isinstance(plain.dynamics, ParticleDynamics) and plain.dynamics.arrangement.count > 1
-    return 2 * wide().footprint / plain.footprint if is_dear else 0.0
+    # Hard particles take so many steps that the populations under it cost far more again.
+    trainings = _HARD_TRAININGS if is_dear and plain.stepper() else 2
+    return trainings * wide().footprint / plain.footprint if is_dear else 0.0
 
 
 def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | None:
