@@ -57,11 +57,17 @@ class Forecast(NamedTuple):
         return cls(gap, aim, walkers.stride, step_time, work, speed, walkers.is_erratic(sample))
 
     @property
+    def spread(self) -> float:
+        """Half the variance of the log weights over a stride."""
+        return float(np.nan_to_num(self.gap * self.stride * self.step_time))
+
+    @property
     def needed_size(self) -> float:
-        """The bias is the gap over the size; and the weights spread within a stride."""
-        spread = math.exp(min(np.nan_to_num(self.gap * self.stride * self.step_time), 50))
-        least = _ERRATIC if self.is_erratic else _USUAL
-        return max(least, SMALLEST * spread, self.gap / (_BIAS_SHARE * self.aim + 1e-300))
+        """The bias is the gap over the size, or more if the weights spread within a stride."""
+        least = max(
+            _ERRATIC if self.is_erratic else _USUAL, SMALLEST * math.exp(min(self.spread, 50))
+        )
+        return max(least, self.gap / (_BIAS_SHARE * self.aim + 1e-300))
 
     @property
     def total(self) -> float:

@@ -20,7 +20,7 @@ _PURPOSE = 2**16  # sets the seeds apart from those of training
 _DIFFERENCE = 1e-8  # the square of the share of k over which it is taken
 _BEFORE_DEADLINE = 0.97  # since an interval is not cut short
 _SMALL_SHARE = 0.3  # of the time, for populations that only show the bias
-_GROWTH = 4
+_GROWTH, _STRAINED = 4, 0.4  # from one size to the next; a spread from which on two are run
 _MARGIN = 0.4  # of an error that was asked for: it is then rarely missed by chance
 
 
@@ -162,25 +162,26 @@ class _Sizing(NamedTuple):
         return by_populations(self.walkers, costs.POPULATIONS, bound, self.settings, aim)
 
     def run(self, bound: Point) -> Point:
-        size, small = max(self.first(), costs.SMALLEST), None
-        if self.forecast.is_erratic:
-            with self.walkers.clock.share(_SMALL_SHARE):
+        size, small, is_erratic = max(self.first(), costs.SMALLEST), None, self.forecast.is_erratic
+        walkers, entries = self.walkers, self.walkers.simulator.space.size
+        if walkers.stepper and (is_erratic or self.forecast.spread > _STRAINED):
+            with walkers.clock.share(_SMALL_SHARE):
                 small = self._one(size // _GROWTH, bound)
-        large, entries = self._one(size, bound), self.walkers.simulator.space.size
+        large = self._one(size, bound)
         while (
-            self.walkers.stepper
+            walkers.stepper
             and large.scgf_err > tolerance(self.settings, large, TOLERANCES.whole)
             and self.forecast.affords(size := _GROWTH * size, self._budget, entries)
             and (larger := self._one(size, bound)).scgf_err < large.scgf_err
         ):
             small, large = large, larger
-        return _with_change(large, small) if small and self.forecast.is_erratic else large
+        return large if small is None else _with_change(large, small, is_erratic)
 
 
-def _with_change(large: Point, small: Point) -> Point:
-    """Where rare states matter, the bias may fall only as the root of the size.
+def _with_change(large: Point, small: Point, of_scgf: bool) -> Point:
+    """A bias that falls as the root of the size is the change from a quarter of that size.
 
-    It is then no larger than the change from populations of a quarter of the size.
+    It falls so slowly for a once few ancestors survive, and for λ too where rare states matter.
     """
 
     def widened(name: str) -> float:
@@ -188,10 +189,9 @@ def _with_change(large: Point, small: Point) -> Point:
         change = getattr(large, name) - getattr(small, name)
         return math.sqrt(own**2 + max(change**2 - min(theirs, 2 * own) ** 2, 0.0))  # less its noise
 
-    error, a_error = widened("scgf"), widened("a")
-    return large.replace(
-        scgf_err=error, a_err=a_error, rate_err=math.hypot(large.k * a_error, error)
-    )
+    error, a_error = widened("scgf") if of_scgf else large.scgf_err, widened("a")
+    rate_error = math.hypot(large.k * a_error, error)
+    return large.replace(scgf_err=error, a_err=a_error, rate_err=rate_error)
 
 
 def _better(plain: Point, refined: Point) -> Point:
