@@ -21,6 +21,7 @@ _DIFFERENCE = 1e-8  # the square of the share of k over which it is taken
 _BEFORE_DEADLINE = 0.97  # since an interval is not cut short
 _SMALL_SHARE = 0.3  # of the time, for populations that only show the bias
 _GROWTH, _STRAINED = 4, 0.4  # from one size to the next; a spread from which on two are run
+_NEAR_ENOUGH = 1.5  # times the aim, since the bias comes on top of the noise
 _MARGIN = 0.4  # of an error that was asked for: it is then rarely missed by chance
 
 
@@ -170,7 +171,7 @@ class _Sizing(NamedTuple):
         large = self._one(size, bound)
         while (
             walkers.stepper
-            and large.scgf_err > tolerance(self.settings, large, TOLERANCES.whole)
+            and large.scgf_err > _NEAR_ENOUGH * aim_for(self.settings, large)
             and self.forecast.affords(size := _GROWTH * size, self._budget, entries)
             and (larger := self._one(size, bound)).scgf_err < large.scgf_err
         ):
