@@ -16,9 +16,9 @@ from ldstop_tf.controls import MatrixProductPotential
 from ldstop_tf.core.solving import Allowance
 from ldstop_tf.errors import InputError, ReducibleError
 from ldstop_tf.processes.rule import Rule
+from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product import (
     MatrixProductSolver,
-    UnsuitableError,
     read_chain,
     states,
 )
