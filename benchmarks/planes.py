@@ -39,7 +39,10 @@ def by_cloning(name, seconds, seed):
 
 
 def by_netket(name, seconds, seed):
-    """The models and settings of NetKet's examples Ising2d and Heisenberg1d."""
+    """The models and settings of NetKet's examples Ising2d and Heisenberg1d.
+
+    The first has a learning rate of 0.1, which is unstable here, so it gets 0.02.
+    """
     import jax
     import netket as nk
 
@@ -51,7 +54,7 @@ def by_netket(name, seconds, seed):
         model = nk.models.RBMSymm(graph.translation_group(), alpha=4, use_visible_bias=False)
         sampler = nk.sampler.MetropolisExchange(space, graph=graph, n_chains=16)
     else:  # λ = −k E − N
-        energy, unit, offset, rate = nk.operator.Ising(space, graph, 1 / k), k, -sites, 0.1
+        energy, unit, offset, rate = nk.operator.Ising(space, graph, 1 / k), k, -sites, 0.02
         model, sampler = nk.models.RBM(alpha=1), nk.sampler.MetropolisLocal(space, n_chains=16)
     state = nk.vqs.MCState(sampler, model, n_samples=1008, seed=seed, sampler_seed=seed)
     state.init_parameters(jax.nn.initializers.normal(0.01), seed=seed)
