@@ -311,6 +311,14 @@ class Control(keras.Model):
         """Start from the weights of a control that `resized` gave."""
 
 
+def lost_symmetry(built: Space, space: Space) -> str:
+    """A lattice's symmetry that `built` has and `space` lacks, in words; or `""`."""
+    for symmetry in ("translation", "inversion"):
+        if getattr(built, symmetry) and not getattr(space, symmetry):
+            return f"{symmetry} symmetry, which this process or its observable lacks"
+    return ""
+
+
 def split_like(flat: np.ndarray, weights: list[keras.Variable]) -> list[np.ndarray]:
     """Cut a vector into arrays with the shapes and types of `weights`."""
     ends = np.cumsum([int(np.prod(weight.shape)) for weight in weights], dtype=int)
@@ -368,9 +376,8 @@ class Potential(Control):
         if type(self).flip_differences is not Potential.flip_differences:  # it knows the lattice
             if built.levels != space.levels:
                 return f"the levels {built.levels}, and the process has {space.levels or 'more'}"
-            for symmetry in ("translation", "inversion"):
-                if getattr(built, symmetry) and not getattr(space, symmetry):
-                    return f"{symmetry} symmetry, which this process or its observable lacks"
+            if lost := lost_symmetry(built, space):
+                return lost
         return super()._misfit(built, space)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf.controls import layers, site_terms
-from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, serializable
+from ldstop_tf.controls.base import InputShape, ModelOptions, Potential, lost_symmetry, serializable
 from ldstop_tf.controls.site_terms import Differences, Moved, marks
 from ldstop_tf.core.lattices import Geometry, LocalForm
 from ldstop_tf.core.policies import GAPS
@@ -251,10 +251,7 @@ class DeepLatticePotential(Potential):
                 term.take_over(theirs)
 
     def _misfit(self, built: Space, space: Space) -> str:
-        for symmetry in ("translation", "inversion"):
-            if getattr(built, symmetry) and not getattr(space, symmetry):
-                return f"{symmetry} symmetry, which this process or its observable lacks"
-        return ""
+        return lost_symmetry(built, space)
 
     def get_build_config(self) -> dict[str, object] | None:
         config = super().get_build_config()

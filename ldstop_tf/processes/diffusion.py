@@ -240,11 +240,7 @@ class ControlledDiffusion(Controlled):
         return self.fields.drift(x) + calculus.to_state(noise, self._shift(x, noise))
 
     def wrapped(self, x: tf.Tensor) -> tf.Tensor:
-        periods = self.fields.periods
-        if not periods.any():
-            return x
-        turns = tf.stop_gradient(tf.floor(x / np.where(periods > 0, periods, 1.0)))
-        return x - turns * periods
+        return self.fields.wrapped(x)
 
     def taken(self, x: tf.Tensor, change: tf.Tensor, kick: tf.Tensor) -> tf.Tensor:
         """The step, of which `kick` is the noise. One out of the domain, as of √x, is not taken."""

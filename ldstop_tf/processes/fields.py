@@ -115,6 +115,14 @@ class Fields:
         """The noise as `[batch, d, m]`, and the periods."""
         return calculus.as_matrices(self.noise(x), x), tf.constant(self.periods)
 
+    def wrapped(self, x: tf.Tensor) -> tf.Tensor:
+        """With each periodic coordinate in [0, period)."""
+        periods = self.periods
+        if not periods.any():
+            return x
+        turns = tf.stop_gradient(tf.floor(x / np.where(periods > 0, periods, 1.0)))
+        return x - turns * periods
+
     def probes(self) -> tf.Tensor:
         """The same states every time, around x0 at distances from 0.01 to 100."""
         random = np.random.RandomState(0)  # a stream that NumPy never changes

@@ -92,10 +92,7 @@ class HeldStep(Stepper):
         self, carry: Terms, sums: tf.Tensor, noise: tf.Tensor, shared: Terms, timed: bool
     ) -> tuple[Terms, tf.Tensor]:
         fields, dt, k, unit = self._fields, self._dt, shared[1], self._dt if timed else 1.0
-        periods = np.where(fields.periods > 0, fields.periods, 1.0)
-
-        def wrapped(x: tf.Tensor) -> tf.Tensor:
-            return x - tf.floor(x / periods) * fields.periods if fields.periods.any() else x
+        wrapped = fields.wrapped
 
         def hold(first: tf.Tensor, x: tf.Tensor, sums: Terms) -> object:
             sigma, drift = fields.noise(x), self._drift_near(x)

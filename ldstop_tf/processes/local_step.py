@@ -114,7 +114,8 @@ class LocalStep(Stepper):
 
     def _lay_out_blocks(self, generic: LocalForm) -> None:
         count, self._slots = self._lookup.starts.shape
-        codes, fields = self._lookup.codes(self._size), abs(self._pair_fields(generic)[0])
+        signed = self._pair_fields(generic)[0]
+        codes, fields = self._lookup.codes(self._size), abs(signed)
         shifts = (self._moved @ codes.T).tocoo()
         pulled = (abs(self._after - self._before) @ fields.T).tocoo()
         sources = np.concatenate([shifts.row, pulled.row])
@@ -138,7 +139,7 @@ class LocalStep(Stepper):
         self._shifts[shifts.row, place, slot, column] = shifts.data
         self._pulled = pulled.row, pulled.col, *self._placed(pulled.row, pulled.col)
         # Channels whose updates are alike share them, which keeps them in the cache.
-        likeness = np.hstack([self._shifts.reshape(count + 1, -1), self._pulls(generic).round(9)])
+        likeness = np.hstack([self._shifts.reshape(count + 1, -1), self._pulls(signed).round(9)])
         _, self._firsts, kinds = np.unique(likeness + 0.0, True, True, axis=0)
         self._kinds = (2 * kinds.reshape(-1, 1) + [0, 1]).ravel()[:-1].astype(np.int32)
         self._codes, self._fields = codes.tocoo(), fields.tocoo()
@@ -149,11 +150,11 @@ class LocalStep(Stepper):
         found = np.searchsorted(lists, self._blocks * sources.astype(int) + targets // self._width)
         return found % self._touched.shape[1], targets % self._width
 
-    def _pulls(self, form: LocalForm) -> np.ndarray:
+    def _pulls(self, fields: sparse.csr_array) -> np.ndarray:
         """For each channel, what it adds to the pair terms of the channels in its blocks."""
         sources, targets, place, column = self._pulled
         pulls = np.zeros((*self._touched.shape, self._width))
-        change = (self._after - self._before) @ self._pair_fields(form)[0].T
+        change = (self._after - self._before) @ fields.T
         pulls[sources, place, column] = _entries(change, sources, targets)
         return pulls.reshape(len(pulls), -1)
 
@@ -163,7 +164,7 @@ class LocalStep(Stepper):
             form, lookup = self._form(weights), self._lookup
             tables = np.concatenate([[0.0], *(each.tables.ravel() for each in form.windows)])
             fields, constants = self._pair_fields(form)
-            pulls = self._pulls(form)[self._firsts]
+            pulls = self._pulls(fields)[self._firsts]
             with np.errstate(all="ignore"):
                 factors = np.exp(k * lookup.gain + lookup.change @ tables)
                 parts = [

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import EFFORT, TRAINING
@@ -79,6 +80,10 @@ class Forecast(NamedTuple):
         """The work to train the control of `simulator`."""
         one = self.stride * step_work(simulator) + _JACOBIAN * simulator.footprint
         return _COMPILING + _EPOCHS * TRAINING.newton_walkers[0] * SNAPSHOTS * one
+
+    def budget(self, clock: Clock, settings: Settings) -> float:
+        """The work that is left for this k."""
+        return clock.left * self.speed if clock.is_limited else usual_work(settings)
 
     def affords(self, size: int, budget: float, entries: int) -> bool:
         """Whether populations of this size, of states with so many entries, can run long enough."""

@@ -150,12 +150,7 @@ class _Sizing(NamedTuple):
 
     @property
     def _budget(self) -> float:
-        clock = self.walkers.clock
-        return (
-            clock.left * self.forecast.speed
-            if clock.is_limited
-            else costs.usual_work(self.settings)
-        )
+        return self.forecast.budget(self.walkers.clock, self.settings)
 
     def _one(self, size: int, bound: Point) -> Point:
         self.walkers.populate(costs.POPULATIONS * size)

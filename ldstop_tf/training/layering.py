@@ -29,7 +29,7 @@ class Layering:
     def added(self, best: Point, turns: list[dict[str, float]]) -> Point:
         now, clock = self._forecast(best), self.job("").mean.clock
         for gains in turns:
-            budget = clock.left * now.speed if clock.is_limited else costs.usual_work(self.settings)
+            budget = now.budget(clock, self.settings)
             if (name := self._offer(best, now, gains, budget)) is None:
                 continue
             with clock.share(PHASES.layer_share):
