@@ -126,6 +126,7 @@ class Phases:
     widening_share: float = 0.8
     layer_share: float = 0.4
     measuring_share: float = 0.4
+    dear_share: float = 0.06
 
 
 PHASES = Phases()

@@ -12,6 +12,8 @@ from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.sampled import SampledMean
 from ldstop_tf.sampling.walkers import Sample
 
+_LEAST_SAMPLES = 4  # that a measurement takes, however little time there is
+
 
 class _Wary(frozen.Snapshots):
     """An excursion that no walker made in a total time T has a rate of up to about 1/T."""
@@ -88,11 +90,13 @@ class GuidedMean(SampledMean):
     @np.errstate(all="ignore")
     def measure(self, weights: np.ndarray, k: float, aim: Aim) -> Point:
         """Walkers that stay in different basins count as one, since their shares are unknown."""
-        first = self.sample(weights, k, adapt=False)
-        if (
-            slowest := statistics.lag_correlation(_without_outliers(first.a))
-        ) > MIXING.most_correlation:
+        left, first = self.clock.left, self.sample(weights, k, adapt=False)
+        slowest = statistics.lag_correlation(_without_outliers(first.a))
+        if slowest > MIXING.most_correlation:
             factor = np.log(MIXING.aim) / np.log(min(slowest, 0.999))
+            if self.clock.is_limited:
+                affordable = self.clock.left / (_LEAST_SAMPLES * (left - self.clock.left) + 1e-9)
+                factor = np.clip(affordable, 1.0, factor)
             self.stride = round(self.stride * min(factor, MIXING.most_lengthening))
         point = super().measure(weights, k, aim)
         sample = self.sample(weights, k, adapt=False)

@@ -8,7 +8,7 @@ import numpy as np
 from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.core.point import Point
-from ldstop_tf.core.policies import EFFORT, TRAINING
+from ldstop_tf.core.policies import EFFORT, PHASES, TRAINING
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.sampling.walkers import SNAPSHOTS, Walkers
 
@@ -25,6 +25,11 @@ def step_work(simulator: Simulator) -> float:
     """About the nanoseconds of one core that a step takes."""
     stepper = simulator.stepper()
     return (stepper.sizes if stepper else simulator).footprint + 200
+
+
+def spare_share(simulator: Simulator, usual: float) -> float:
+    """Of the time, for what comes before populations. Where steps are dear they need most of it."""
+    return PHASES.dear_share if simulator.footprint > TRAINING.dear else usual
 
 
 def usual_work(settings: Settings) -> float:

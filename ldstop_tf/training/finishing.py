@@ -95,7 +95,7 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
     selected = mean.equilibrate(trained.weights, k)
     states, stride, mixed = mean.states, mean.stride, mean.mixed
     forecast = costs.Forecast.of(mean, trained, aim_for(settings, trained))
-    with clock.share(PHASES.measuring_share):
+    with clock.share(costs.spare_share(simulator, PHASES.measuring_share)):
         wanted = Aim(
             lambda p: max(aim(p) / 2, p.gap / 3),
             settings.has_tolerance,

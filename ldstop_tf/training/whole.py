@@ -9,7 +9,7 @@ from ldstop_tf.core.point import OK, Point
 from ldstop_tf.core.policies import GAPS, PHASES
 from ldstop_tf.gradients import Job, Newton
 from ldstop_tf.sampling.guided import GuidedMean
-from ldstop_tf.training import finishing, phases, plan
+from ldstop_tf.training import costs, finishing, phases, plan
 from ldstop_tf.training.branches import Branch
 from ldstop_tf.training.layering import Layering
 from ldstop_tf.training.parts import Parts
@@ -134,7 +134,7 @@ class WholeSweep(SequentialSweep):
         k, findings = draft.k, self.findings or Findings()
         known = [p for p in self.finished.values() if p.status == OK and not p.control]
         far = max((each for each in (*self.schedule.k, k) if each * k > 0), key=abs)
-        with self.clock.share(PHASES.rivals_share):
+        with self.clock.share(costs.spare_share(self.simulator, PHASES.rivals_share)):
             contest = self._search.contest(draft, self._homes(), known, findings.rivals, far)
         name, best = "", contest.winner
         # A control that lets walkers leak to another basin can look exact.
