@@ -164,13 +164,16 @@ class _Sizing(NamedTuple):
             with walkers.clock.share(_SMALL_SHARE):
                 small = self._one(size // _GROWTH, bound)
         large = self._one(size, bound)
-        while (
-            walkers.stepper
-            and large.scgf_err > _NEAR_ENOUGH * aim_for(self.settings, large)
-            and self.forecast.affords(size := _GROWTH * size, self._budget, entries)
-            and (larger := self._one(size, bound)).scgf_err < large.scgf_err
-        ):
-            small, large = large, larger
+        while walkers.stepper and large.scgf_err > _NEAR_ENOUGH * aim_for(self.settings, large):
+            growths = [
+                g for g in (2, _GROWTH) if self.forecast.affords(g * size, self._budget, entries)
+            ]
+            if not growths:
+                break
+            size *= growths[-1]
+            if not (larger := self._one(size, bound)).scgf_err < large.scgf_err:
+                break
+            small, large = large if growths[-1] == _GROWTH else small or large, larger
         return large if small is None else _with_change(large, small, is_erratic)
 
 
