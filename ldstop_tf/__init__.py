@@ -15,6 +15,7 @@ from ldstop_tf.processes.listed import JumpProcess, MarkovChain
 from ldstop_tf.processes.local import LocalChain, LocalJumpProcess, SpinFlips
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.results.driven import Driven
+from ldstop_tf.results.estimate import Estimate
 from ldstop_tf.results.result import Result
 from ldstop_tf.schedules import k_grid
 from ldstop_tf.training.trainer import LDSTOPTrainer
@@ -23,6 +24,7 @@ __all__ = [
     "IID",
     "Diffusion",
     "Driven",
+    "Estimate",
     "JumpProcess",
     "KernelChain",
     "LDSTOPTrainer",

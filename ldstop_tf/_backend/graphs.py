@@ -37,6 +37,7 @@ _WITHOUT_POLES = _names(
     "Sign Floor Ceil Round Maximum Minimum Max Min Prod Greater GreaterEqual Less LessEqual Equal "
     "NotEqual LogicalAnd LogicalOr LogicalNot TanhGrad SigmoidGrad"
 )
+_STEPS = _names("Sign Floor FloorMod Ceil Round Greater GreaterEqual Less LessEqual")
 _ARITHMETIC = {"AddV2": operator.add, "Sub": operator.sub, "Mul": operator.mul}
 
 
@@ -57,9 +58,18 @@ class Reading:
         self._graph, self._arguments = self._concrete.graph.as_graph_def(), len(arguments)
         self._library = {each.signature.name: each for each in self._graph.library.function}
 
+    @property
+    def _nodes(self) -> list[_Node]:
+        return [*self._graph.node, *(n for each in self._library.values() for n in each.node_def)]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has no operation that makes a step."""
+        return not any(node.op in _STEPS for node in self._nodes)
+
     def constants(self) -> list[np.ndarray]:
         """The floating-point numbers written in the function, and those that it captures."""
-        nodes = [*self._graph.node, *(n for each in self._library.values() for n in each.node_def)]
+        nodes = self._nodes
         found = [tf.make_ndarray(node.attr["value"].tensor) for node in nodes if node.op == "Const"]
         tensors = [t for t in self._concrete.captured_inputs if t.dtype.is_floating]
         found += [np.asarray(value) for value in (*tensors, *self._concrete.variables)]

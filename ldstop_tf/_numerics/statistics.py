@@ -54,6 +54,24 @@ def lag_correlation(values: np.ndarray) -> float:
     return float(1 - np.mean(np.diff(values, axis=1) ** 2) / (2 * variance))
 
 
+def log_spread(log_weights: np.ndarray) -> float:
+    """Their variance along the last axis, on average; plus what the paths that have ended add."""
+    alive = log_weights > -np.inf
+    if alive.all():
+        return float(log_weights.var(axis=-1).mean())
+    return float(log_weights[alive].var() - np.log(alive.mean())) if alive.any() else np.inf
+
+
+def resampled(shares: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Flat indices of parents for `[populations, size]`, by systematic resampling in each."""
+    populations, size = shares.shape
+    offsets = random.uniform(size=(populations, 1))
+    edges = np.floor(np.minimum(np.cumsum(shares, axis=1), 1.0) * size + offsets)
+    edges[:, -1] = size
+    copies = np.diff(edges, axis=1, prepend=0).astype(int)
+    return np.repeat(np.arange(populations * size), copies.ravel())
+
+
 def grows_without_bound(values: np.ndarray) -> bool:
     """Whether, along any ray (column), values at distances ten times apart rise steadily to +∞."""
     with np.errstate(invalid="ignore", over="ignore"):

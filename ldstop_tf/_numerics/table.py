@@ -76,12 +76,20 @@ class Response(NamedTuple):
 
 
 class Table:
-    """A matrix with its observable: `on_move` is added at each move, `in_state` over time."""
+    """A matrix with its observable: `on_move` is added at each move, `in_state` over time.
+
+    `loss` is the rate, or the probability that the rows lack, with which paths end.
+    """
 
     def __init__(
-        self, matrix: sparse.csr_array, f: np.ndarray, g: np.ndarray, continuous_time: bool
+        self,
+        matrix: sparse.csr_array,
+        f: np.ndarray,
+        g: np.ndarray,
+        continuous_time: bool,
+        loss: np.ndarray | float = 0.0,
     ) -> None:
-        self.matrix, self.timed = matrix, continuous_time
+        self.matrix, self.timed, self.loss = matrix, continuous_time, loss
         self.sources = np.repeat(np.arange(len(f), dtype=np.int32), np.diff(matrix.indptr))
         self.targets = matrix.indices
         self.on_move = g if continuous_time else g + f[self.targets]
@@ -108,8 +116,10 @@ class Table:
         if self.timed:
             entries = base * np.exp(factor)
             excess = base * np.expm1(factor)
-            scgf = self._sum(excess) + k * self.in_state
-            size = self._sum(entries * size + np.abs(excess)) + np.abs(k * self.in_state)
+            scgf = self._sum(excess) + k * self.in_state - self.loss
+            size = (
+                self._sum(entries * size + np.abs(excess)) + np.abs(k * self.in_state) + self.loss
+            )
         else:
             logits = np.log(base) + factor
             top = np.maximum.reduceat(logits, self.matrix.indptr[:-1])
@@ -118,9 +128,10 @@ class Table:
             scgf, entries = top + np.log(total), entries / total[self.sources]
             # Near zero, the logarithm of a sum near one would lose the digits that matter.
             excess = base * np.expm1(factor)
-            small = self._sum(np.abs(excess)) < 0.5
-            scgf = np.where(small, np.log1p(self._sum(excess)), scgf)
-            size = self._sum(entries * size) + np.where(small, self._sum(np.abs(excess)), 1.0)
+            gross = self._sum(np.abs(excess)) + self.loss
+            small = gross < 0.5
+            scgf = np.where(small, np.log1p(self._sum(excess) - self.loss), scgf)
+            size = self._sum(entries * size) + np.where(small, gross, 1.0)
             size += np.where(small, 0.0, np.abs(top) - self._sum(entries * np.log(base)))
         return Tilt(potential, k, entries, scgf, _ROUNDING * size)
 
@@ -174,7 +185,7 @@ class Table:
         if not self.timed:
             log_ratio -= tilt.scgf[self.sources]
         terms = tilt.entries * log_ratio - self.matrix.data * np.expm1(np.minimum(log_ratio, 709))
-        return self._sum(np.maximum(terms, 0.0))
+        return self._sum(np.maximum(terms, 0.0)) + self.loss
 
     @np.errstate(all="ignore")
     def averages(self, tilt: Tilt, method: resolvent.Method | None = None) -> Averages:

@@ -339,6 +339,11 @@ class Potential(Control):
 
     kinds: ClassVar[tuple[Kind, ...]] = ("listed", "local", "continuous")
 
+    @property
+    def strength(self) -> tf.Tensor | float:
+        """The factor on any part of V that the process adds, as it does where paths are killed."""
+        return 1.0
+
     def value(self, x: tf.Tensor) -> tf.Tensor:
         """V as `[batch]`, in the simulation's precision."""
         return tf.reshape(tf.cast(self(x), self.space.precision), [-1])

@@ -97,6 +97,7 @@ class StepSizes(NamedTuple):
     chunk: int  # the most steps in one `advance`
     footprint: int  # about how many numbers one walker's step touches
     memory: int  # and how many it holds
+    most_bits: int = 7  # a chunk has at most 2 to this power of walkers, who wait for the slowest
 
 
 class Stepper(Protocol):
@@ -128,6 +129,13 @@ class Stepper(Protocol):
         """The log weight of a run lacks the change in this, from its start to its end."""
 
 
+class Refinable(NamedTuple):
+    """Steps in time of any size, whose bias falls as this `order` of it."""
+
+    order: int
+    resized: Callable[[float], Stepper]
+
+
 @dataclass(frozen=True)
 class Traits:
     """What a process declares about itself and its observable, so that nobody need ask its kind."""
@@ -143,6 +151,12 @@ class Traits:
     calls_user_code: bool = True  # so what is traced must be captured before that code changes
     moves: int = 1  # about how many steps change every part of the state once
     chunk: int = 32  # the most steps whose noise is drawn at once
+    killed: bool = False  # paths may end; the controlled process never does, and Λ pays for that
+    needs_populations: bool = False  # the mean of Λ is no bound, and only trains the control
+
+    def is_plain(self, k: float) -> bool:
+        """Whether λ is 0 at this k, and the driven process is the process itself."""
+        return k == 0 and not self.killed
 
 
 class Fingerprint(NamedTuple):
@@ -204,6 +218,18 @@ class Search:
         """Whether the far field alone shows that λ(k) is infinite."""
         return False
 
+    def explodes(self, k: float) -> bool:
+        """Whether it shows that E[exp(k T A)] is infinite at every time T."""
+        return False
+
+    def extent(self) -> tuple[float, float]:
+        """Bounds that the observable's time average keeps on every path."""
+        return -np.inf, np.inf
+
+    def is_alive(self, states: np.ndarray) -> np.ndarray:
+        """Whether a path may start from each of these states."""
+        return np.ones(len(states), bool)
+
     def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         """States somewhat further out than these typical ones, for Newton's method to fit too."""
         return None
@@ -245,6 +271,7 @@ class Simulator:
         footprint: About how many numbers one walker holds during a step. It sizes chunks.
         more_for_local, more_for_jacobian: The further ones for its Λ, and for its Jacobian.
         stepper: Makes a `Stepper` when walkers first need one, if there can be one.
+        refinable: Makes the steps for finite times, where those of `at` have a bias.
     """
 
     dynamics: Dynamics
@@ -259,6 +286,7 @@ class Simulator:
     more_for_local: int = 0
     more_for_jacobian: int = 0
     stepper: Callable[[], Stepper | None] = lambda: None
+    refinable: Callable[[], Refinable | None] = lambda: None
 
     @property
     def space(self) -> Space:

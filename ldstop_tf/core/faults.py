@@ -93,6 +93,33 @@ class Fault(enum.Enum):
     OUT_OF_TIME = "The time ran out.", "Give more `seconds`; a checkpoint keeps the other points."
     STOPPED = "A callback stopped the solver early.", "Fit again without it."
     INFINITE = "λ(k) is infinite past an edge between k = {:g} and k = {:g}.", ""
+    FEW_PATHS = (
+        "A few paths carry nearly all the weight, so the error is large or not known.",
+        "Give more `seconds`. If the rate function is not convex here, no one k serves.",
+    )
+    NEVER_REACHED = (
+        "No path that was sampled has the event, which may be impossible.",
+        "Check the threshold, or ask for a less extreme one.",
+    )
+    PATHS_BLEW_UP = (
+        "The paths or their control blew up, or would take too many steps. The value may be "
+        "infinite.",
+        "Use a smaller k, a less extreme threshold or a shorter horizon.",
+    )
+    RARE_CROSSING = (
+        "Paths that cross to another basin, where the observable is about {:.4g}, may carry the "
+        "weight and be too rare to be sampled.",
+        "Use a model that can be summed: listed states, or one or two coordinates.",
+    )
+    MAY_BE_INFINITE = (
+        "λ is infinite at this k, so rare paths may make this value infinite too.",
+        "Use a smaller k.",
+    )
+    EXPLODES = "E[exp(k T A)] is infinite.", "Use a smaller k, or a shorter horizon."
+    ERROR_ABOVE_ASKED = (
+        "The error is above the tolerance asked for.",
+        "Give more `seconds`, or raise `atol` and `rtol`.",
+    )
     G_JUMPS = (
         "`g` jumps, or does not repeat with the period, and samples miss what the jump adds.",
         "Write a continuous `g` that repeats. Adding the gradient of a bounded, continuous "

@@ -129,6 +129,41 @@ class Phases:
     dear_share: float = 0.06
 
 
-PHASES = Phases()
+@dataclass(frozen=True)
+class Finite:
+    """Finite times. Errors are those of a logarithm, and work is about nanoseconds of one core."""
+
+    aim: float = 0.004  # for a probability, by sampling
+    mgf_aim: float = 1e-3
+    summed: float = 2e-3  # a sum that is less precise is also sampled
+    rough: float = 0.05  # until then, sampling may take the most work
+    imprecise: float = 0.2
+    work: float = 1.6e10  # for one value
+    summing_work: float = 1.2e10
+    most_work: float = 2e11
+    extra_work: float = 30  # times as much, for an error that was asked for
+    step_overhead: int = 30
+    leg_work: int = 150
+    call_work: float = 1e6
+    populations: int = 32
+    least_effective: float = 10.0  # of them
+    sizes: tuple[int, int] = (128, 32)  # the least: where steps are cheap, and where they are dear
+    dear: int = 2000  # a footprint
+    scatter: float = 0.25  # the relative variance of the populations' weights
+    unevenness: float = 1.5  # walkers over effective ones, from which on they are resampled
+    leg_variance: float = 0.3
+    enough_hits: float = 0.15  # of a pilot's paths
+    fading_states: int = 256
+    first_strength: float = 0.15
+    lead: int = 10  # strides, before a stationary start
+    least_steps: int = 12
+    step_error: float = 0.0025  # as `Checks.step_error`, to the power of the order
+    step_factors: tuple[float, float] = (0.25, 16.0)  # the least and the most times dt
+    bias_left: float = 0.3  # of the correction for the step
+    search_share: float = 0.5
+    training_share: float = 0.3
+
+
+PHASES, FINITE = Phases(), Finite()
 GAPS, TOLERANCES, MIXING = Gaps(), Tolerances(), Mixing()
 EFFORT, TRAINING, STEPPING = Effort(), Training(), Stepping()

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.exact.enumeration import MoveList, moves_of_matrix, moves_of_rule
-from ldstop_tf.exact.kinds import is_listed, is_local
+from ldstop_tf.exact.kinds import is_listed, is_local, require_plain
 from ldstop_tf.exact.perron import PositiveMatrix, perron
 from ldstop_tf.exact.sweep import Answer, sweep
 from ldstop_tf.processes.base import Process
@@ -38,6 +38,7 @@ def scgf_eigenvalue(
             which a coordinate exceeds this in size. The result is a lower bound, with a
             `ConvergenceWarning` if it still depends on the cut, as it does where λ is infinite.
     """
+    require_plain(process)
     if is_listed(process):
         moves = moves_of_matrix(process, observable)
     elif is_local(process):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ldstop_tf.errors import InputError, SizeError
 from ldstop_tf.exact import bounds as boxes
-from ldstop_tf.exact.kinds import is_diffusion
+from ldstop_tf.exact.kinds import is_diffusion, require_plain
 from ldstop_tf.exact.mesh import Mesh, Tabulate, tilt
 from ldstop_tf.exact.modes import fine_mode
 from ldstop_tf.exact.sweep import Answer, sweep
@@ -53,6 +53,7 @@ def scgf_grid(
         points: cells along each coordinate: by default 1,000 in 1-D and 80 in 2-D, and at most
             100,000 and 300. Raise it for weak noise or a discontinuous `f`.
     """
+    require_plain(process)
     if not is_diffusion(process) or len(process.periods) > 2:
         raise InputError(
             "`scgf_grid` needs a diffusion in one or two dimensions. `ld.exact.scgf` picks "

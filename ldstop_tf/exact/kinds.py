@@ -2,12 +2,22 @@
 
 from typing import TypeGuard
 
+from ldstop_tf.errors import InputError
 from ldstop_tf.processes.diffusion import Diffusion
 from ldstop_tf.processes.listed import JumpProcess, MarkovChain
 from ldstop_tf.processes.local import LocalChain, LocalJumpProcess
 
 Listed = MarkovChain | JumpProcess
 Local = LocalChain | LocalJumpProcess
+
+
+def require_plain(process: object) -> None:
+    """Raise for what these solvers would pass over in silence."""
+    if getattr(process, "ends", ()):
+        raise InputError(
+            "`ld.exact` does not cover killed processes. Take the top eigenvalue of the tilted "
+            "matrix without the states where paths end."
+        )
 
 
 def is_listed(process: object) -> TypeGuard[Listed]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ldstop_tf.errors import InputError
-from ldstop_tf.exact.kinds import is_diffusion
+from ldstop_tf.exact.kinds import is_diffusion, require_plain
 from ldstop_tf.exact.linear_model import LinearModel, read_linear_model
 from ldstop_tf.exact.sweep import sweep
 from ldstop_tf.processes.base import Process
@@ -20,6 +20,7 @@ def scgf_riccati(process: Process, observable: Observable, k: ArrayLike) -> floa
     The gradient part of `g` only adds a boundary term to the observable, and is left out, though
     such a term can narrow the domain of λ on an unbounded space.
     """
+    require_plain(process)
     if not is_diffusion(process):
         raise InputError(
             f"`scgf_riccati` needs a diffusion, not {type(process).__name__}. "

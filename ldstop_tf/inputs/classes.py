@@ -14,6 +14,10 @@ from ldstop_tf.inputs.matrices import LabelledMatrix, read_adjacency
 from ldstop_tf.inputs.messages import show_some
 
 KINDS = ("auto", "transitions", "rates", "weights")
+_OFFER = (
+    " To study the time until absorption, pass `absorbing=labels` to MarkovChain or JumpProcess: "
+    "paths are then killed there."
+)
 
 
 def largest_class(obj: object, weight: str | None = None, *, kind: str = "auto") -> Any:
@@ -73,11 +77,12 @@ def require_irreducible(labelled: LabelledMatrix, remedy: str) -> None:
     states = labelled.states
     stuck = np.flatnonzero(np.diff(labelled.off_diagonal().matrix.indptr) == 0)
     absorbing = f" Absorbing, with no way out: {show_some(states, stuck)}." if stuck.size else ""
+    remedy = f"`{remedy}`.{_OFFER if stuck.size else ''}"
     raise ReducibleError(
         f"The process is reducible: its {len(states):,} states fall into {count:,} communicating "
         f"classes, so the long-time answer depends on where it starts.{absorbing} Outside the "
         f"largest class, of {inside.sum():,} states: {show_some(states, np.flatnonzero(~inside))}."
-        f" To keep only that class, use `{remedy}`."
+        f" To keep only that class, use {remedy}"
     )
 
 
@@ -103,7 +108,7 @@ def _require_a_cycle(labelled: LabelledMatrix, inside: np.ndarray) -> None:
         raise ReducibleError(
             "The process is reducible: it never returns to a state, so there is no class for "
             "`ld.largest_class` to keep. Add the moves that lead back. Absorbing, with no way "
-            f"out: {show_some(labelled.states, stuck) or 'none'}."
+            f"out: {show_some(labelled.states, stuck) or 'none'}.{_OFFER}"
         )
 
 

@@ -1,6 +1,7 @@
 """Reading and checking the matrix of a Markov chain, a jump process or a random walk."""
 
 import numpy as np
+from scipy import sparse
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import sums
@@ -8,11 +9,19 @@ from ldstop_tf.inputs.classes import require_irreducible
 from ldstop_tf.inputs.matrices import LabelledMatrix, read_adjacency, read_matrix
 from ldstop_tf.inputs.messages import show, warn_of_repair
 from ldstop_tf.inputs.sums import COLUMNS, PRINTED_ROUNDING, ROWS
+from ldstop_tf.inputs.values import marked_states
 
 
-def read_transitions(obj: object) -> LabelledMatrix:
-    """Read an irreducible transition matrix; rows within 1% of summing to 1 are renormalised."""
+def read_transitions(obj: object, absorbing: object = None) -> LabelledMatrix:
+    """Read a transition matrix; rows within 1% of summing to 1 are renormalised.
+
+    It must be irreducible, unless some states are `absorbing`. Their rows may be empty.
+    """
     labelled = read_matrix(obj, "`transitions`")
+    if absorbing is not None:
+        empty = np.diff(labelled.matrix.indptr) == 0
+        loops = sparse.diags_array(1.0 * (empty & marked_states(absorbing, labelled.states)))
+        labelled = LabelledMatrix(labelled.matrix + loops, labelled.states)
     matrix = labelled.matrix
     if sums.is_generator(matrix, ROWS) or sums.is_generator(matrix, COLUMNS):
         raise InputError(
@@ -32,7 +41,8 @@ def read_transitions(obj: object) -> LabelledMatrix:
         raise InputError(
             f"Each row of `transitions` must sum to 1, but {fault}. {_row_sum_remedy(labelled)}"
         )
-    require_irreducible(labelled, "ld.MarkovChain(ld.largest_class(transitions))")
+    if absorbing is None:
+        require_irreducible(labelled, "ld.MarkovChain(ld.largest_class(transitions))")
     if errors[worst] > exact:
         warn_of_repair(
             f"The rows of `transitions` sum to 1 only up to rounding ({fault}), so they were "
@@ -41,15 +51,16 @@ def read_transitions(obj: object) -> LabelledMatrix:
     return labelled.normalised()
 
 
-def read_rates(obj: object) -> LabelledMatrix:
-    """Read the off-diagonal rates of an irreducible jump process, given alone or as a generator."""
+def read_rates(obj: object, absorbing: object = None) -> LabelledMatrix:
+    """Read the off-diagonal rates, given alone or as a generator; `absorbing` is as above."""
     labelled = read_matrix(obj, "`rates`")
     rates = labelled.off_diagonal()
     _require_no_negatives(rates, "`rates`", "Rates off the diagonal")
     repair = _check_diagonal(labelled)
     # Left to guess, `largest_class` would take such rates for probabilities.
     kind = ', kind="rates"' if sums.is_stochastic(labelled.matrix) else ""
-    require_irreducible(rates, f"ld.JumpProcess(ld.largest_class(rates{kind}))")
+    if absorbing is None:
+        require_irreducible(rates, f"ld.JumpProcess(ld.largest_class(rates{kind}))")
     if repair:
         warn_of_repair(repair)
     return rates

@@ -64,6 +64,18 @@ def finite_array(name: str, value: object) -> np.ndarray:
     return array
 
 
+def state_batch(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
+    """Return one state or a batch of them as a batch."""
+    states = finite_array(name, value)
+    if states.shape == shape or (states.ndim <= 1 and np.prod(shape) == 1):
+        states = states.reshape(-1, *shape)
+    if states.shape[1:] != shape:
+        raise InputError(
+            f"{name} has shape {states.shape}. Give one state of shape {shape}, or a batch of them."
+        )
+    return states
+
+
 def within_limit(what: str, size: float, remedy: str, limit: int = MOST_NUMBERS) -> None:
     """Refuse a request before its memory is allocated."""
     if size > limit:

@@ -1,6 +1,6 @@
 """Values attached to the states and moves of a listed process."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ldstop_tf.inputs.messages import show, show_some
 from ldstop_tf.inputs.tabulation import tabulate
 
 
-def locate_state(states: Sequence[Hashable], label: object) -> int:
+def locate_state(states: Sequence[Hashable], label: object, name: str = "x0") -> int:
     """The position of the state with this label. A number is a label, never a position."""
     if isinstance(label, list) or hasattr(label, "__array__"):
         array = np.asarray(label)
@@ -27,9 +27,28 @@ def locate_state(states: Sequence[Hashable], label: object) -> int:
         position = MISSING
     if position == MISSING:
         raise InputError(
-            f"x0={show(label)} is not a state. Give the label of one: {show_some(states)}."
+            f"{name}={show(label)} is not a state. Give the label of one: {show_some(states)}."
         )
     return position
+
+
+def locate_states(states: Sequence[Hashable], labels: object, name: str) -> np.ndarray:
+    """The positions of one label, or of a collection of them."""
+    is_label = isinstance(labels, str) or (isinstance(labels, tuple) and labels in states)
+    if is_label or not isinstance(labels, Iterable) or getattr(labels, "shape", None) == ():
+        labels = [labels]
+    return np.array([locate_state(states, label, name) for label in labels], int)
+
+
+def marked_states(where: object, states: Sequence[Hashable]) -> np.ndarray:
+    """A mask, from labels, from a mask, or from a function of state indices."""
+    if callable(where):
+        return tabulate(where, "where", np.arange(len(states))) != 0
+    if isinstance(where, list | np.ndarray) and len(where) == len(states):
+        is_mask = all(isinstance(each, bool | np.bool_) for each in where)
+        if is_mask and not isinstance(states[0], bool):
+            return np.array(where)
+    return np.isin(np.arange(len(states)), locate_states(states, where, "absorbing"))
 
 
 def state_values(f: object, states: Sequence[Hashable]) -> np.ndarray:

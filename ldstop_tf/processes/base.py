@@ -1,6 +1,7 @@
 """What every process offers the trainer."""
 
-from typing import Any, TypeVar
+import copy
+from typing import Any, Self, TypeVar
 
 import tensorflow as tf
 from numpy.typing import ArrayLike
@@ -18,6 +19,8 @@ _Part = TypeVar("_Part")
 class Process:
     """Base class of all processes. A new kind of process writes `make_dynamics`."""
 
+    ends: tuple[Any, ...] = ()  # what `killed` was given
+
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         """Check this process together with `observable`, and return what simulates them."""
         raise NotImplementedError
@@ -29,6 +32,28 @@ class Process:
         of an Euler step. The states of a matrix are positions in `states`.
         """
         raise InputError(f"{type(self).__name__} has no one-step law. Write `kernel(self, x)`.")
+
+    def killed(self, where: Any) -> Self:
+        """The same process, with paths that end on reaching a state where `where(x)` is true.
+
+        λ(k) is then the growth rate of E[exp(k T A); alive]. So −λ(0) is the escape rate, and
+        `driven(0)` is the process conditioned to survive. The observable may be left out.
+
+        Args:
+            where: A function from a batch of states to True or False. For a matrix process, also
+                a list of labels.
+        """
+        other = copy.copy(self)
+        other.ends = (*self.ends, self._read_end(where))
+        return other
+
+    def _read_end(self, where: Any) -> Any:
+        if not callable(where):
+            raise TypeError(
+                "`where` must be a function from a batch of states to True or False, such as "
+                f"`lambda x: x[:, 0] >= 1`, not {where!r}."
+            )
+        return where
 
     def default_potential(self) -> Potential | None:
         """A potential that suits this model better than the general default, if there is one."""
@@ -55,6 +80,8 @@ class Process:
                 f"{type(self).__name__} is not set up. Call `super().__init__(...)` in its "
                 "`__init__`."
             )
+        if observable is None and self.ends:
+            return Observable(f=0.0)
         if observable is None:
             raise InputError(
                 f"A {type(self).__name__} needs an observable: pass `ld.Observable(f=..., g=...)`."

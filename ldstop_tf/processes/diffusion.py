@@ -1,5 +1,6 @@
 """Diffusions."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from ldstop_tf import controls
 from ldstop_tf._backend import calculus, laws
 from ldstop_tf._backend.distributions import tfd
-from ldstop_tf._backend.rows import Size
+from ldstop_tf._backend.rows import Size, where_rows
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._numerics.digest import digest
 from ldstop_tf.core.dynamics import (
@@ -20,6 +21,7 @@ from ldstop_tf.core.dynamics import (
     Fingerprint,
     Local,
     Move,
+    Refinable,
     Simulator,
     Steering,
     Terms,
@@ -32,9 +34,11 @@ from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.diffusion_probes import DiffusionChecks, DiffusionSearch
 from ldstop_tf.processes.fields import Fields, Given
+from ldstop_tf.processes.fine_step import FineStep
 from ldstop_tf.processes.observable import Observable
 
 MOST_COORDINATES = 4096  # some checks hold several d × d matrices
+_MOST_SHIFT = 1.5  # of the noise in one step, near where paths end
 
 
 class Diffusion(Process):
@@ -124,6 +128,7 @@ class _Terms(NamedTuple):
     g: tf.Tensor
     bend: tf.Tensor  # Σ D_ij ∂_i g_j
     noise: tf.Tensor | tuple[()]  # only where it varies
+    barrier: Terms  # where paths are killed: the slope and the bend of `log_room`
 
 
 class DiffusionDynamics(Dynamics):
@@ -133,7 +138,14 @@ class DiffusionDynamics(Dynamics):
         self.fields, periods = fields, tuple(fields.periods.tolist())
         self.space = Space("continuous", fields.x0.shape, fields.precision, periods=periods)
         varies = fields.reading("f").form.degree > 0
-        self.traits = Traits(fields.x0, dt, bounded=all(periods), observable_varies=varies)
+        killed = fields.killing is not None
+        self.traits = Traits(
+            *(fields.x0, dt),
+            bounded=all(periods),
+            observable_varies=varies,
+            killed=killed,
+            needs_populations=killed,
+        )
         self.checks, self.search = checks or DiffusionChecks(fields, dt), DiffusionSearch(fields)
         self.checks.require_stable(fields.x0[None])
 
@@ -152,7 +164,7 @@ class DiffusionDynamics(Dynamics):
         return Fingerprint(
             digest(*given),
             digest(fields.f(x), fields.g(x)),
-            detail("drift", "noise") if fields.noise_varies else detail("drift"),
+            detail("drift", *["noise"] * fields.noise_varies, *["log_room"] * self.traits.killed),
             detail("f", "g") if fields.g_varies else detail("f"),
         )
 
@@ -173,16 +185,20 @@ class DiffusionDynamics(Dynamics):
             self._check_own_potential(model)
         general = isinstance(model, controls.Potential) and not model.has_fast_curvature
         at = functools.partial(self.controlled, model)
+        footprint = 4 * (size + model.footprint)
+        for_local = fields.columns * (model.footprint * general + size * fields.g_varies)
+        fine, potential = None, None
+        if isinstance(model, controls.Potential):
+            fine = FineStep(self, model, footprint + for_local)
+            potential = at(0.0).potential if fields.killing else model.value
         return Simulator(
-            self,
-            model,
-            at,
-            model.value if isinstance(model, controls.Potential) else None,
-            self._terms,
+            *(self, model, at, potential, self.terms),
             {"drift": lambda k, x: at(k).drift(x), "noise": lambda k, x: fields.spread(x)},
             exact=type(model) is controls.QuadraticPotential and fields.is_linear_quadratic(),
-            footprint=4 * (size + model.footprint),
-            more_for_local=fields.columns * (model.footprint * general + size * fields.g_varies),
+            footprint=footprint,
+            more_for_local=for_local,
+            stepper=lambda: fine if fields.killing else None,
+            refinable=lambda: fine and Refinable(fields.weak_order, fine.resized),
         )
 
     def _check_own_potential(self, control: controls.Potential) -> None:
@@ -201,11 +217,15 @@ class DiffusionDynamics(Dynamics):
                 'differentiable. Use a smooth activation, such as "silu" or "tanh".'
             )
 
-    def _terms(self, x: tf.Tensor) -> _Terms:
+    def terms(self, x: tf.Tensor) -> _Terms:
         fields, noise = self.fields, self.fields.noise(x)
         bend = calculus.divergence(fields.g, x, noise) if fields.g_varies else 0 * x[:, 0]
         given = fields.drift(x), fields.f(x), fields.g(x)
-        return _Terms(*given, bend, noise if fields.noise_varies else ())
+        barrier = ()
+        if fields.killing:
+            pull = functools.partial(calculus.gradient, fields.log_room)
+            barrier = pull(x), calculus.divergence(pull, x, noise)
+        return _Terms(*given, bend, noise if fields.noise_varies else (), barrier)
 
 
 class ControlledDiffusion(Controlled):
@@ -213,11 +233,33 @@ class ControlledDiffusion(Controlled):
         self.fields, self.dt, self.control = fields, dt, control
         self.k = tf.cast(k, fields.precision)
         self.is_potential = isinstance(control, controls.Potential)
+        self.avoids_ends = fields.killing is not None
+
+    @property
+    def unkilled(self) -> "ControlledDiffusion":
+        """With steps that may land where paths end."""
+        other = copy.copy(self)
+        other.avoids_ends = False
+        return other
+
+    def potential(self, x: tf.Tensor) -> tf.Tensor:
+        """V, with the barrier where paths end."""
+        return self.control.value(x) + self.control.strength * self.fields.log_room(x)
+
+    def bounded_shift(self, x: tf.Tensor, noise: tf.Tensor, dt: tf.Tensor | float) -> tf.Tensor:
+        """The barrier has a pole, which would throw a walker far."""
+        shift = self._shift(x, noise)
+        if not self.fields.killing:
+            return shift
+        size = tf.sqrt(tf.reduce_sum(shift**2, axis=1, keepdims=True) * dt)
+        return shift * _MOST_SHIFT / tf.maximum(size, _MOST_SHIFT)
 
     def _shift(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         """u, where the drift changes by σu."""
         if self.is_potential:
             force = self.control.force(x)
+            if self.fields.killing:
+                force += self.control.strength * calculus.gradient(self.fields.log_room, x)
             if self.fields.has_g:
                 force += self.k * self.fields.g(x)
             return calculus.to_noise(noise, force)
@@ -242,8 +284,14 @@ class ControlledDiffusion(Controlled):
     def wrapped(self, x: tf.Tensor) -> tf.Tensor:
         return self.fields.wrapped(x)
 
+    def avoiding_ends(self, x: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
+        if not self.avoids_ends:
+            return change
+        return where_rows(self.fields.is_killed(x + change), tf.zeros_like(change), change)
+
     def taken(self, x: tf.Tensor, change: tf.Tensor, kick: tf.Tensor) -> tf.Tensor:
         """The step, of which `kick` is the noise. One out of the domain, as of √x, is not taken."""
+        change = self.avoiding_ends(x, change)
         if not self.fields.noise_varies:
             return change
         landed = tf.stop_gradient(self.fields.noise(x + change))
@@ -258,7 +306,7 @@ class ControlledDiffusion(Controlled):
         self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool, taken: Callable[..., tf.Tensor]
     ) -> Move:
         fields, dt, sigma = self.fields, self.dt, self.fields.noise(x)
-        shift, kick = self._shift(x, sigma), noise * dt**0.5
+        shift, kick = self.bounded_shift(x, sigma, dt), noise * dt**0.5
         acting = shift if pathwise else tf.stop_gradient(shift)
         change = fields.drift(x) * dt + calculus.to_state(sigma, acting * dt + kick)
         change = taken(x, change, calculus.to_state(sigma, kick))
@@ -278,10 +326,11 @@ class ControlledDiffusion(Controlled):
         )
 
     def local(self, x: tf.Tensor, terms: Terms) -> Local:
-        (drift, f, g, g_bend, noise), k = terms, self.k
+        (drift, f, g, g_bend, noise, barrier), k = terms, self.k
         noise = noise if self.fields.noise_varies else self.fields.noise(x)
         if self.is_potential:
             force = self.control.force(x) + k * g
+            force += self.control.strength * barrier[0] if barrier else 0
             shift = calculus.to_noise(noise, force)
         else:
             shift = self._shift(x, noise)
@@ -289,6 +338,7 @@ class ControlledDiffusion(Controlled):
         a = f + tf.reduce_sum(g * (drift + calculus.to_state(noise, shift)), 1) + g_bend / 2
         if self.is_potential:
             bend = self.control.curvature(x, noise) + k * g_bend
+            bend += self.control.strength * barrier[1] if barrier else 0
             scgf = k * f + tf.reduce_sum(drift * force, axis=1) + kl + bend / 2
         else:
             scgf = k * a - kl

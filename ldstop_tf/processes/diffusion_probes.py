@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._backend import calculus
+from ldstop_tf._backend import calculus, ranges
 from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.core.dynamics import Checks, Search, Simulator
 from ldstop_tf.core.faults import Fault
@@ -94,11 +94,30 @@ class DiffusionSearch(Search):
 
     def diverges(self, k: float) -> bool:
         """Holding a walker at x costs ½ F·D⁻¹F, so λ is infinite if k f outgrows that."""
+        return self._outgrows(k, 1 + 1e-6, 0)
+
+    def explodes(self, k: float) -> bool:
+        """Getting there in time costs a multiple of x², and at most as much again as holding."""
+        return self._outgrows(k, 2, 2)
+
+    def extent(self) -> tuple[float, float]:
+        if self.fields.has_g and ranges.range_of(self.fields.g, ranges.ANY, self._batch) != (0, 0):
+            return ranges.ANY
+        return ranges.range_of(self.fields.f, ranges.ANY, self._batch)
+
+    @property
+    def _batch(self) -> tf.Tensor:
+        return tf.constant(self.start[None], self.fields.precision)
+
+    def is_alive(self, states: np.ndarray) -> np.ndarray:
+        return ~self.fields.is_killed(tf.constant(states, self.fields.precision)).numpy()
+
+    def _outgrows(self, k: float, costs: float, power: int) -> bool:
         if self._far_field is None:
             return False
         ends, f, cost = self._far_field
         with np.errstate(all="ignore"):
-            gain = k * f - cost * (1 + 1e-6)
+            gain = (k * f - cost * costs) / 10.0 ** (power * _DECADES[:, None])
         lasts = ~((gain[3:] <= gain[2]) & np.isfinite(f[3:])).any(axis=0)
         rays = [ray for ray in np.flatnonzero(lasts) if grows_without_bound(gain[:3, ray, None])]
         return any(self.walls.is_open(self.start, ends[ray]) for ray in rays[:_MOST_RAYS_FOLLOWED])

@@ -13,6 +13,7 @@ from ldstop_tf._backend.rows import batch_size
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.processes.killing import Killing
 from ldstop_tf.processes.observable import Observable
 
 Given = Callable[[tf.Tensor], tf.Tensor] | ArrayLike  # a function of the states, or a constant
@@ -45,6 +46,7 @@ class Fields:
         self.has_g, self.g_varies = observable.g is not None, callable(observable.g)
         noise, self.noise_varies = process.noise, callable(process.noise)
         self.noise = self._varying_noise(noise) if callable(noise) else self._constant_noise(noise)
+        self.killing = Killing.of(process, precision, check)
         self._readings: dict[str, Reading] = {}
         if self._batch is not None:
             self.columns = self.noise(self._batch).shape[-1]
@@ -111,6 +113,18 @@ class Fields:
         if self.g_varies:
             self.require_differentiable("g", "Its Stratonovich correction needs the derivative.")
 
+    def is_killed(self, x: tf.Tensor) -> tf.Tensor:
+        return self.killing(self.wrapped(x)) if self.killing else tf.zeros_like(x[:, 0], tf.bool)
+
+    def log_room(self, x: tf.Tensor) -> tf.Tensor:
+        """The part of V that falls to −∞ where paths end."""
+        return self.killing.log_room(x) if self.killing else tf.zeros_like(x[:, 0])
+
+    def nearness(self, x: tf.Tensor) -> tf.Tensor:
+        """One over the distance to where paths end, in units of the noise."""
+        slope = calculus.to_noise(self.noise(x), calculus.gradient(self.log_room, x))
+        return tf.sqrt(tf.reduce_sum(slope**2, axis=1))
+
     def spread(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The noise as `[batch, d, m]`, and the periods."""
         return calculus.as_matrices(self.noise(x), x), tf.constant(self.periods)
@@ -171,12 +185,18 @@ class Fields:
             self._readings[name] = Reading(getattr(self, name), batch)
         return self._readings[name]
 
+    @property
+    def weak_order(self) -> int:
+        """Of Heun's steps."""
+        is_smooth = all(self.reading(name).is_smooth for name in ("drift", "f"))
+        return 2 if is_smooth and not (self.noise_varies or self.g_varies or self.killing) else 1
+
     def is_linear_quadratic(self) -> bool:
         """Whether drift and g are affine, f is quadratic and the noise is constant.
 
         It is read from their operations: probes would miss a small, narrow or far feature.
         """
-        if self.noise_varies or self.periods.any():
+        if self.noise_varies or self.periods.any() or self.killing:
             return False
         degrees = {"drift": 1, "f": 2} | ({"g": 1} if self.g_varies else {})
         return all(self.reading(name).form.degree <= most for name, most in degrees.items())

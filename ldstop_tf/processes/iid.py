@@ -8,7 +8,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ldstop_tf import controls
-from ldstop_tf._backend import calculus, distributions, laws, measures, pieces
+from ldstop_tf._backend import calculus, distributions, laws, measures, pieces, ranges
 from ldstop_tf._backend.distributions import log_density, parameter_fault, tfd
 from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import Size, batch_size
@@ -73,6 +73,12 @@ class IID(Process):
         self._require_ready("law", observable or Observable(f=0.0))
         return IIDDynamics(self.law, observable, precision)
 
+    def _read_end(self, where: object) -> object:
+        raise InputError(
+            "IID variables have no state to be killed in. Use the law that is left once those "
+            "values are cut out, or `ld.KernelChain(kernel, x0).killed(where)`."
+        )
+
     def kernel(self, x: ArrayLike) -> tfd.Distribution:
         law = tfd.Independent(self.law, self.law.batch_shape.rank)
         return tfd.BatchBroadcast(law, [batch_size(laws.as_batch(x, tuple(law.event_shape)))])
@@ -82,6 +88,7 @@ class _FarField(Search):
     def __init__(self, dynamics: "IIDDynamics") -> None:
         self.f, self._draws, self.space = dynamics.f, dynamics.draws, dynamics.space
         self.pieces, self.bounded = dynamics.pieces, dynamics.outcomes is not None
+        self._law, self._outcomes = dynamics.law, dynamics.outcomes
 
     def varies(self) -> bool:
         values = np.concatenate([self.f(self._draws), self._far_field[0].ravel()])
@@ -124,6 +131,17 @@ class _FarField(Search):
         f, density = self._far_field
         with np.errstate(all="ignore"):
             return grows_without_bound(k * f + density * (1 - 1e-9))
+
+    def explodes(self, k: float) -> bool:
+        return self.diverges(k)
+
+    def extent(self) -> tuple[float, float]:
+        if self._outcomes is not None:
+            values = self.f(tf.constant(self._outcomes, self.space.precision)).numpy()
+            return float(values.min()), float(values.max())
+        ends = distributions.support_ends(self._law)
+        given = ranges.ANY if ends is None else (float(ends.min()), float(ends.max()))
+        return ranges.range_of(self.f, given, self._draws)
 
 
 def _in_support(law: tfd.Distribution, x: np.ndarray, ends: np.ndarray | None) -> np.ndarray:

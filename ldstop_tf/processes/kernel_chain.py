@@ -9,10 +9,10 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ldstop_tf._backend import distributions, laws
+from ldstop_tf._backend import distributions, laws, ranges
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.graphs import Reading
-from ldstop_tf._backend.rows import Size, batch_size, choose, pick
+from ldstop_tf._backend.rows import Size, batch_size, choose, pick, where_rows
 from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.controls import Control, Potential, layers
@@ -38,6 +38,7 @@ from ldstop_tf.inputs import functions, options
 from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.choices import chain_move
+from ldstop_tf.processes.killing import Killing
 from ldstop_tf.processes.observable import Observable
 
 Kernel = Callable[[tf.Tensor], tfd.Distribution]
@@ -300,6 +301,7 @@ class _KernelDynamics(Dynamics):
             _checked(f"`{name}`", getattr(observable, name), *arguments)
             for name, arguments in (("f", [batch]), ("g", [batch, batch]))
         )
+        self.killing = Killing.of(process, precision)
         path = self._first_path(batch)
         self.probes = tf.concat(path[1:], axis=0)
         self._gains = self.gain(tf.concat(path[:-1], axis=0), self.probes[None])[0].numpy()
@@ -317,6 +319,7 @@ class _KernelDynamics(Dynamics):
             observable_varies=bool(np.ptp(self._gains) > 0),
             whole_numbers=whole,
             compiles_faster=False,
+            killed=self.killing is not None,
             chunk=1,  # tfp draws from one seed for the whole batch
         )
 
@@ -334,7 +337,8 @@ class _KernelDynamics(Dynamics):
             raise FunctionError(f"`kernel` has a parameter out of range at x0: {fault}")
         path = [x]
         for step in range(24):
-            path.append(_Law(self.kernel(path[-1]), path[-1]).sample(1, (1, step))[0])
+            y = _Law(self.kernel(x), x).sample(1, (1, step))[0]
+            path.append(x := where_rows(self.killing(y), x, y) if self.killing else y)
         if not np.isfinite(path).all():
             raise FunctionError(
                 "`kernel` gives NaN or infinity a few steps from x0. Check that its parameters "
@@ -374,11 +378,15 @@ class _KernelDynamics(Dynamics):
         return tf.reshape(total, [y.shape[0], -1])
 
     def terms(self, x: tf.Tensor, seed: tf.Tensor | None = None) -> Terms:
-        """The nodes, their log weights and their gains, each with the batch first."""
+        """The nodes, their log weights, their gains and whether they live, with the batch first."""
         y, log_weight, _ = self.place(
             _Law(self.kernel(x), x), _seed_of(x) if seed is None else seed
         )
-        parts = y, log_weight, tf.where(log_weight > -np.inf, self.gain(x, y), 0)
+        alive = tf.ones_like(log_weight, tf.bool)
+        if self.killing:  # such a node stays put, where everything is defined
+            ends = tf.reshape(self.killing(tf.reshape(y, [-1, *x.shape[1:]])), tf.shape(alive))
+            y, alive = tf.where(ends[(..., *[None] * (y.shape.rank - 2))], x, y), ~ends
+        parts = y, log_weight, tf.where(log_weight > -np.inf, self.gain(x, y), 0), alive
         return tuple(tf.stop_gradient(tf.experimental.numpy.swapaxes(p, 0, 1)) for p in parts)
 
     def fingerprint(self) -> Fingerprint:
@@ -389,6 +397,7 @@ class _KernelDynamics(Dynamics):
             """Those that depend on the state; the others are constants of the trace."""
             found = [part for part in details.contents(self.kernel(x)) if not isinstance(part, str)]
             rows = [tf.cast(part, x.dtype) for part in found if part.shape[:1] == x.shape[:1]]
+            rows += [tf.cast(self.killing(x), x.dtype)] if self.killing else []
             return tf.concat([tf.reshape(part, [x.shape[0], -1]) for part in rows or [x]], axis=1)
 
         def gain(x: tf.Tensor) -> tf.Tensor:
@@ -423,6 +432,11 @@ class _KernelDynamics(Dynamics):
                 log_prob=lambda k, x, y, scgf: picked(k).log_prob(x, y),
                 footprint=footprint * self.terms(x)[1].shape[1],
             )
+        if self.killing:
+            raise InputError(
+                "A killed KernelChain needs a potential, to keep it from the states where paths "
+                "end. Use Newton's method, or give a potential as `control`."
+            )
         moved = functools.partial(_Moved, self, _Family(self.kernel, x), model)
         return Simulator(
             *(self, model, moved, None),
@@ -452,11 +466,13 @@ class _Picked(Controlled):
 
     def tilt(self, x: tf.Tensor, terms: Terms) -> tuple[tf.Tensor, tf.Tensor, Local]:
         """Each node's log probability, its log ratio to the original one, and the local SCGF."""
-        y, log_weight, gain = terms
+        y, log_weight, gain, alive = terms
         there = tf.reshape(
             self.potential.value(tf.reshape(y, [-1, *x.shape[1:]])), [-1, gain.shape[1]]
         )
         factor = self.k * gain + there - self.potential.value(x)[:, None]
+        if self.dynamics.killing:
+            factor = tf.where(alive, factor, 2 * _LEAST_LOG_WEIGHT)
         total = tf.reduce_logsumexp(log_weight + factor, axis=1)
         log_prob, scgf = (
             log_weight + factor - total[:, None],
@@ -479,7 +495,10 @@ class _Picked(Controlled):
     def log_prob(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         dynamics, change = self.dynamics, self.potential.value(y) - self.potential.value(x)
         tilted = _Law(dynamics.kernel(x), x).log_prob(y[None]) + self.k * dynamics.gain(x, y[None])
-        return tilted[0] + change - self.local(x, dynamics.terms(x)).scgf
+        found = tilted[0] + change - self.local(x, dynamics.terms(x)).scgf
+        return (
+            tf.where(dynamics.killing(y), -np.inf + 0 * found, found) if dynamics.killing else found
+        )
 
 
 class _Moved(Controlled):
@@ -553,6 +572,16 @@ class _KernelSearch(Search):
     def __init__(self, dynamics: _KernelDynamics) -> None:
         self.dynamics = dynamics
         self.has_no_ends = dynamics.ends is not None and np.isinf(dynamics.ends).all()
+        self.has_no_ends &= dynamics.killing is None
+
+    def extent(self) -> tuple[float, float]:
+        x = self.dynamics.probes[:1]
+        return ranges.range_of(lambda x, y: self.dynamics.gain(x, y[None]), ranges.ANY, x, x + 1)
+
+    def is_alive(self, states: np.ndarray) -> np.ndarray:
+        if not self.dynamics.killing:
+            return super().is_alive(states)
+        return ~self.dynamics.killing(tf.constant(states, self.dynamics.space.precision)).numpy()
 
     def diverges(self, k: float) -> bool:
         """λ is infinite if, far out, a cycle of two steps gains more than it costs."""
@@ -564,7 +593,7 @@ class _KernelSearch(Search):
     @functools.cached_property
     def _cycles(self) -> Sequence[tuple[np.ndarray, np.ndarray, Callable[[], bool]]]:
         dynamics, probes = self.dynamics, self.dynamics.probes.numpy().astype(float)
-        if dynamics.traits.bounded:
+        if dynamics.traits.bounded or dynamics.killing:
             return []
         home, size, cycles = probes[-1], dynamics.space.size, []
         rays = np.unique(np.vstack([np.eye(min(size, 4), size), np.ones(size)]), axis=0)

@@ -153,11 +153,16 @@ class LatticeProcess(LocalJumpProcess):
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         self._require_ready("x0", observable)
         end = self._layout.dead_end(rewrites.read_start(self.x0, self._named))
-        if end is not None and not np.any(self.move_rates(tf.constant(end[None], tf.float64))):
+        if (
+            end is not None
+            and not self.ends
+            and not np.any(self.move_rates(tf.constant(end[None], tf.float64)))
+        ):
             shown = np.array2string(end, threshold=32, max_line_width=999)
             raise ReducibleError(
                 f"From x0 the rules can reach the absorbing state {shown}, which has no way out. "
-                "Add a rule that leaves it, however slowly, or forbid those that enter it."
+                "Add a rule that leaves it, however slowly, or forbid those that enter it. "
+                "To study the time until it is reached, use `process.killed(where)`."
             )
         return super().make_dynamics(observable, precision)
 

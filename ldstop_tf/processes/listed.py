@@ -7,12 +7,14 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ldstop_tf import controls
-from ldstop_tf._backend import laws, rows
+from ldstop_tf._backend import laws, ranges, rows
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.rows import Size
 from ldstop_tf._numerics.digest import digest
+from ldstop_tf._numerics.ledger import Ledger
 from ldstop_tf._numerics.table import Table
 from ldstop_tf.core.dynamics import (
     Controlled,
@@ -27,20 +29,37 @@ from ldstop_tf.core.dynamics import (
     Traits,
 )
 from ldstop_tf.core.space import Space
+from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, markov, values
 from ldstop_tf.inputs.matrices import LabelledMatrix
 from ldstop_tf.processes import choices
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.observable import Observable
 
+_NEVER = -1e6  # the log factor on a move that ends the path
+
 
 class _Listed(Process):
     continuous_time: ClassVar[bool]
 
-    def _set_up(self, labelled: LabelledMatrix, x0: Hashable) -> None:
+    def _set_up(self, labelled: LabelledMatrix, x0: Hashable, absorbing: object = None) -> None:
         self.labelled = labelled
         x0 = getattr(self, "x0", None) if x0 is None else x0
         self.start = None if x0 is None else values.locate_state(labelled.states, x0)
+        if absorbing is not None:
+            self.ends = (self._read_end(absorbing),)
+
+    def _read_end(self, where: object) -> np.ndarray:
+        marked = values.marked_states(where, self.states)
+        dead = np.any([marked, *self.ends], axis=0)
+        if not marked.any() or dead.all():
+            raise InputError(
+                f"{'Every' if marked.any() else 'No'} state is marked as one where paths end. "
+                "Give the labels of some of them."
+            )
+        if self.start is not None and dead[self.start]:
+            raise InputError("x0 is a state where paths end. Start among those that are alive.")
+        return marked
 
     def _matrix(self, name: str, value: object) -> object:
         matrix = self._given(name, value)
@@ -68,13 +87,18 @@ class MarkovChain(_Listed):
         transitions: A row-stochastic matrix: nested lists, NumPy, SciPy sparse (it stays sparse),
             a tensor or a DataFrame. A subclass may write `transitions(self)` instead.
         x0: The label of the state where walkers start; by default they start everywhere. The
-            long-time results do not depend on it.
+            long-time results do not depend on it, unless states are absorbing.
+        absorbing: The labels of states where paths end, as in `killed`. The matrix may then be
+            reducible.
     """
 
     continuous_time = False
 
-    def __init__(self, transitions: object = None, x0: Hashable = None) -> None:
-        self._set_up(markov.read_transitions(self._matrix("transitions", transitions)), x0)
+    def __init__(
+        self, transitions: object = None, x0: Hashable = None, *, absorbing: object = None
+    ) -> None:
+        matrix = markov.read_transitions(self._matrix("transitions", transitions), absorbing)
+        self._set_up(matrix, x0, absorbing)
 
     @classmethod
     def random_walk(cls, graph: object, weight: str | None = None, x0: Hashable = None) -> Self:
@@ -96,13 +120,15 @@ class JumpProcess(_Listed):
     Args:
         rates: The rates from row to column, alone or as a generator, in any container that
             `MarkovChain` takes. A subclass may write `rates(self)` instead.
-        x0: As for a `MarkovChain`.
+        x0, absorbing: As for a `MarkovChain`.
     """
 
     continuous_time = True
 
-    def __init__(self, rates: object = None, x0: Hashable = None) -> None:
-        self._set_up(markov.read_rates(self._matrix("rates", rates)), x0)
+    def __init__(
+        self, rates: object = None, x0: Hashable = None, *, absorbing: object = None
+    ) -> None:
+        self._set_up(markov.read_rates(self._matrix("rates", rates), absorbing), x0, absorbing)
 
 
 class _Tensors(NamedTuple):
@@ -116,33 +142,79 @@ class _Tensors(NamedTuple):
     in_state: tf.Tensor
 
 
-class _Everywhere(Search):
-    def __init__(self, states: int) -> None:
-        self.states = states
+class _Among(Search):
+    def __init__(self, alive: np.ndarray, starts_everywhere: bool, table: Table) -> None:
+        self.alive, self.starts_everywhere, self.table = alive, starts_everywhere, table
 
-    def first_states(self, count: int, random: np.random.Generator) -> np.ndarray:
-        return random.integers(self.states, size=count)
+    def first_states(self, count: int, random: np.random.Generator) -> np.ndarray | None:
+        states = np.flatnonzero(self.alive)
+        return states[random.integers(len(states), size=count)] if self.starts_everywhere else None
+
+    def is_alive(self, states: np.ndarray) -> np.ndarray:
+        return self.alive[states]
+
+    def extent(self) -> tuple[float, float]:
+        table = self.table
+        f, g = table.in_state[self.alive], table.on_move[self.alive[table.targets]]
+        gains = g.min(initial=np.inf), g.max(initial=-np.inf)
+        gains = ranges.product(gains, (0.0, np.inf)) if table.timed else gains
+        return ranges.total((f.min(), f.max()), gains)
+
+
+def _with_loops(labelled: LabelledMatrix, dead: np.ndarray) -> LabelledMatrix:
+    """Where a path has ended or cannot move, it moves to the same state, which changes nothing."""
+    matrix = sparse.csr_array(sparse.diags_array(1.0 * ~dead) @ labelled.matrix)
+    return LabelledMatrix(
+        matrix + sparse.diags_array(1.0 * (matrix.sum(axis=1) == 0)), labelled.states
+    )
 
 
 class ListedDynamics(Dynamics):
     """A step is a binary search in one row, so it costs less than the state's out-degree."""
 
     def __init__(self, process: _Listed, observable: Observable) -> None:
-        matrix, labels, timed = process.labelled.matrix, process.states, process.continuous_time
+        labelled, labels, timed = process.labelled, process.states, process.continuous_time
+        self.alive = ~np.any([np.zeros(len(labels), bool), *process.ends], axis=0)
+        labelled = _with_loops(labelled, ~self.alive) if process.ends else labelled
+        matrix = labelled.matrix
         self.f = values.state_values(observable.f, labels)
-        self.g = values.move_values(observable.g, process.labelled)
+        self.g = values.move_values(observable.g, labelled)
+        if timed:
+            self.g = np.where(labelled.sources == matrix.indices, 0.0, self.g)
         self.table = Table(matrix, self.f, self.g, timed)
         self.space = Space("listed", (), "float64", timed, len(labels), transitions=matrix.nnz)
         # Each chunk of steps makes the table of transitions anew.
-        start, chunk = np.array(process.start or 0), int(np.clip(matrix.nnz // 64, 256, 4096))
-        self.traits = Traits(start, labels=labels, bounded=True, calls_user_code=False, chunk=chunk)
-        if process.start is None:
-            self.search = _Everywhere(len(labels))
+        chunk = int(np.clip(matrix.nnz // 64, 256, 4096))
+        self.traits = Traits(
+            np.array(self.alive.argmax() if process.start is None else process.start),
+            labels=labels,
+            bounded=True,
+            calls_user_code=False,
+            chunk=chunk,
+            killed=bool(process.ends),
+        )
+        self.search = _Among(self.alive, process.start is None, self.table)
         self.search_depth = int(np.diff(matrix.indptr).max() - 1).bit_length()
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The states in which paths start, each as likely as the others."""
+        everywhere = self.search.first_states(0, np.random.default_rng(0)) is not None
+        return np.flatnonzero(self.alive) if everywhere else self.traits.start[None]
+
+    @property
+    def ledger(self) -> Ledger:
+        """With the states where paths end, and the moves into them."""
+        table = self.table
+        moves = table.sources, table.targets, table.matrix.data, table.on_move
+        return Ledger(*moves, table.in_state, 0 * self.f, table.timed)
 
     def fingerprint(self) -> Fingerprint:
         matrix = self.table.matrix
-        process = digest(self.space.continuous_time, matrix.indptr, matrix.indices, matrix.data)
+        parts = [self.space.continuous_time, matrix.indptr, matrix.indices, matrix.data]
+        if self.traits.killed:  # the start then decides which classes count
+            parts += [self.alive, self.starts]
+        process = digest(*parts)
         return Fingerprint(process, digest(self.f, self.g))
 
     def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
@@ -192,6 +264,8 @@ class _ControlledMatrix(Controlled):
             factor = k * self.tensors.on_move + change
         else:
             factor = control.log_factors(sources, targets, base)
+        if dynamics.traits.killed:
+            factor += tf.gather(_NEVER * ~dynamics.alive, targets)
         logits = tf.math.log(base) + factor
         top = tf.stop_gradient(tf.math.unsorted_segment_max(logits, sources, states))
         self.log_total = top + tf.math.log(self._sum(tf.exp(logits - tf.gather(top, sources))))

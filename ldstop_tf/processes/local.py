@@ -68,6 +68,7 @@ class _Local(Process):
 
     def kernel(self, x: ArrayLike) -> tfd.Distribution:
         rule = Rule(self, Observable(f=0.0), "float64", check=False)
+        rule.killing = None  # the step that ends a path is a step too
         states = laws.as_batch(x, rule.shape)
         return laws.of_moves(rule.neighbours(states), rule.weights(states))
 
@@ -162,6 +163,7 @@ class _Terms(NamedTuple):
     on_move: tf.Tensor
     in_state: tf.Tensor
     neighbours: tf.Tensor | tuple[()]  # only where the control has no fast differences
+    loss: tf.Tensor | tuple[()]  # only where paths may end
 
 
 class _RuleChecks(Checks):
@@ -195,6 +197,7 @@ class RuleDynamics(Dynamics):
             observable_varies=survey.observable_varies,
             whole_numbers=not np.mod(survey.states, 1).any(),
             moves=rule.count,
+            killed=rule.killing is not None,
         )
 
     def fingerprint(self) -> Fingerprint:
@@ -210,7 +213,7 @@ class RuleDynamics(Dynamics):
         fast = rule.changes is not None and model.differences(rule.changes) is not None
         footprint = rule.count * (size + model.footprint)
         if fast:
-            lists_neighbours = rule.g_on_pairs or not rule.timed
+            lists_neighbours = rule.g_on_pairs or not rule.timed or self.traits.killed
             footprint = 16 * (rule.count + size) + lists_neighbours * rule.count * size
             footprint += model.footprint_of_differences
         at = functools.partial(_ControlledRule, self, model, fast)
@@ -226,7 +229,7 @@ class RuleDynamics(Dynamics):
     @functools.cached_property
     def tables(self) -> Tables | None:
         """A lattice's rates, f and g, if each reads only a few sites."""
-        if self.rule.changes is None or not self.rule.timed:
+        if self.rule.changes is None or not self.rule.timed or self.rule.killing:
             return None
         try:
             rule = Rule(self.rule.process, self.rule.observable, "float64", check=False)
@@ -280,11 +283,12 @@ class RuleDynamics(Dynamics):
 
 def _terms(rule: Rule, fast: bool, x: tf.Tensor) -> _Terms:
     weights = rule.weights(x)
-    on_move = rule.g(x, weights)
+    on_move, loss = rule.g(x, weights), rule.loss(x) if rule.killing else ()
     if not rule.timed:
-        weights /= tf.reduce_sum(weights, axis=1, keepdims=True)
+        total = tf.reduce_sum(weights, axis=1)
+        weights /= (total + loss if rule.killing else total)[:, None]
         on_move += rule.on_each(rule.f, rule.neighbours(x))
-    return _Terms(weights, on_move, rule.f(x), () if fast else rule.neighbours(x))
+    return _Terms(weights, on_move, rule.f(x), () if fast else rule.neighbours(x), loss)
 
 
 class _ControlledRule(Controlled):
@@ -314,7 +318,8 @@ class _ControlledRule(Controlled):
         factor = tf.where(weights > 0, factor + self.k * terms.on_move, tf.zeros_like(weights))
         if self.rule.timed:
             tilted = weights * tf.exp(factor)
-            return tilted, factor, tf.reduce_sum(tilted - weights, 1) + self.k * terms.in_state
+            scgf = tf.reduce_sum(tilted - weights, 1) + self.k * terms.in_state
+            return tilted, factor, scgf - terms.loss if self.rule.killing else scgf
         top = tf.reduce_max(tf.where(weights > 0, factor, factor.dtype.min), 1, keepdims=True)
         top = tf.stop_gradient(top)
         tilted = weights * tf.exp(tf.where(weights > 0, factor - top, factor))
@@ -345,7 +350,8 @@ class _ControlledRule(Controlled):
         )
         if not self.rule.timed:
             return choices.chain_move(state, log_prob, log_ratio, on_move)
-        escape = tf.reduce_sum(terms.weights, axis=1), total
+        original = tf.reduce_sum(terms.weights, axis=1)
+        escape = original + terms.loss if self.rule.killing else original, total
         observable = terms.in_state, on_move
         return choices.jump_move(
             self.space, state, log_prob, log_ratio, escape, observable, noise[:, 1]

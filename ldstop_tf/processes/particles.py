@@ -188,8 +188,8 @@ class ParticleDynamics(DiffusionDynamics):
 
         footprint = simulator.footprint + 2 * given.count * self._lists[0].slots
         views = {**simulator.views, "particles": particles}
-        stepper = None
-        if self._held and isinstance(control, controls.Potential):
+        stepper = simulator.stepper()
+        if self._held and not stepper and isinstance(control, controls.Potential):
             steps = given, self.traits.step_time, self._held, footprint
             stepper = HeldStep(self.fields, self._among, self._limits.excess, control, *steps)
         return dataclasses.replace(
@@ -218,7 +218,7 @@ class _Controlled(ControlledDiffusion):
         self.limits, self.given = limits, limits.given
 
     def _limited(self, x: tf.Tensor, change: tf.Tensor, kick: tf.Tensor) -> tf.Tensor:
-        change -= self.limits.excess(change - kick)
+        change = self.avoiding_ends(x, change - self.limits.excess(change - kick))
         if not self.given.wall:
             return change
         return where_rows(self.limits.is_blocked(x, x + change), tf.zeros_like(change), change)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._backend.rows import pick
+from ldstop_tf._backend.rows import batch_size, pick
 from ldstop_tf.core.space import Changes
 from ldstop_tf.errors import FunctionError, InputError, ReducibleError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.inputs.messages import warn_of_repair
 from ldstop_tf.inputs.sums import PRINTED_ROUNDING
+from ldstop_tf.processes.killing import Killing
 from ldstop_tf.processes.observable import Observable
 
 
@@ -30,6 +31,7 @@ class Rule:
         self._f, self._g = observable.f, observable.g
         self._warned = False
         self.count = self._count_moves(check)
+        self.killing = Killing.of(process, precision, check)
         self.g_on_pairs = callable(self._g) and _takes_two(self._g)
         if not callable(self._f):
             self._f = options.number("For a local rule, `f`, if not a function,", self._f or 0.0)
@@ -83,16 +85,33 @@ class Rule:
             if found != tuple(batch.shape) or self.x0.size != self.count:
                 functions.require_shape("`g`", found, (self.count,), batch)
 
-    def weights(self, x: tf.Tensor) -> tf.Tensor:
-        """`[batch, moves]`, as the user gives them."""
+    def _given_weights(self, x: tf.Tensor) -> tf.Tensor:
         if self.changes is not None:
             return self.process.move_rates(x)
         return functions.tidy(self.process.moves(x)[1], x, [self.count])
 
+    def weights(self, x: tf.Tensor) -> tf.Tensor:
+        """`[batch, moves]`, as the user gives them; but zero for a move that ends the path."""
+        weights = self._given_weights(x)
+        if not self.killing:
+            return weights
+        ends = self.on_each(self.killing, self._following(x, weights)) > 0
+        return tf.where(ends, tf.zeros_like(weights), weights)
+
+    def loss(self, x: tf.Tensor) -> tf.Tensor:
+        """The weight of the moves that end the path."""
+        if not self.killing:
+            return tf.zeros([batch_size(x)], x.dtype)
+        return tf.reduce_sum(self._given_weights(x) - self.weights(x), axis=1)
+
     def neighbours(self, x: tf.Tensor) -> tf.Tensor:
         """`[batch, moves, *state]`. A move that is not possible stays put, where all is defined."""
-        following, weights = self.process.moves(x)
+        return self._following(x, self.weights(x) if self.killing else None)
+
+    def _following(self, x: tf.Tensor, weights: tf.Tensor | None) -> tf.Tensor:
+        following, given = self.process.moves(x)
         following = functions.tidy(following, x, [self.count, *self.shape])
+        weights = given if weights is None else weights
         possible = functions.tidy(weights, x, [self.count] + [1] * len(self.shape)) > 0
         return tf.where(possible, following, x[:, None])
 
@@ -163,7 +182,7 @@ class Rule:
     def require_valid(self, states: np.ndarray) -> None:
         """Raise if the rule is at fault at any of these reachable states."""
         x = tf.constant(states, self.precision)
-        weights = self.weights(x).numpy()
+        weights = self._given_weights(x).numpy()
 
         def first(faulty: np.ndarray) -> str:
             return np.array2string(states[faulty.argmax()], threshold=32, max_line_width=999)
@@ -178,7 +197,8 @@ class Rule:
         if not totals.all():
             raise ReducibleError(
                 f"The rule reaches the state {first(totals == 0)}, which has no way out. Add a "
-                "move that leaves it, or forbid the moves that enter it."
+                "move that leaves it, or forbid the moves that enter it. To study the time until "
+                "it is reached, use `process.killed(where)`."
             )
         if self.timed:
             return

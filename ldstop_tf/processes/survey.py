@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend import ranges
 from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import choose, pick, where_rows
 from ldstop_tf._backend.tracing import traced
@@ -78,14 +79,15 @@ class Survey(Search):
         return np.array(visited, float)
 
     def _require_movement(self, states: np.ndarray) -> None:
-        if self.rule.changes is not None:
+        if self.rule.changes is not None or self.rule.killing:
             return
         following = self.rule.neighbours(tf.constant(states)).numpy()
         stuck = (following == states[:, None]).reshape(len(states), -1).all(axis=1)
         if stuck.any():
             raise ReducibleError(
                 f"The rule reaches the state {states[stuck.argmax()]}, which has no way out: its "
-                "only moves stay put. Add a move that leaves it, or forbid those that enter it."
+                "only moves stay put. Add a move that leaves it, or forbid those that enter it. "
+                "To study the time until it is reached, use `process.killed(where)`."
             )
 
     @property
@@ -111,10 +113,11 @@ class Survey(Search):
         def of_moves(x: tf.Tensor) -> tf.Tensor:
             return rule.g(x, rule.weights(x))
 
+        own = [rule.neighbours] * (rule.changes is None) + [rule.loss] * bool(rule.killing)
         return Fingerprint(
             process,
             digest(f, g),
-            detail(rule.weights, rule.neighbours) if rule.changes is None else detail(rule.weights),
+            detail(rule.weights, *own),
             detail(rule.f, of_moves) if rule.has_g else detail(rule.f),
         )
 
@@ -199,8 +202,21 @@ class Survey(Search):
             reachable = ((weights > 0) == allowed).all(axis=1) & (weights >= 0).all(axis=1)
             with np.errstate(all="ignore"):
                 gain = k * rule.f(x).numpy() - weights.sum(axis=1) * (1 + 1e-6)
+                gain -= rule.loss(x).numpy()
             gains.append(np.where(reachable, gain, np.nan))
         return grows_without_bound(np.array(gains))
+
+    def extent(self) -> tuple[float, float]:
+        rule, x = self.rule, tf.constant(self.rule.x0[None], self.rule.precision)
+        values = (0.0, rule.changes.values - 1.0) if rule.changes else ranges.ANY
+        f = ranges.range_of(rule.f, values, x)
+        g = ranges.range_of(lambda x: rule.g(x, rule.weights(x)), values, x)
+        return ranges.total(f, ranges.product(g, (0.0, np.inf)) if rule.timed else g)
+
+    def is_alive(self, states: np.ndarray) -> np.ndarray:
+        if not self.rule.killing:
+            return super().is_alive(states)
+        return ~self.rule.killing(tf.constant(states, self.rule.precision)).numpy()
 
     def tail_states(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         """Each repeats one move while it can, which goes far and reaches only possible states."""

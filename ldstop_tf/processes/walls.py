@@ -23,6 +23,9 @@ class Walls:
 
     def is_open(self, start: np.ndarray, end: np.ndarray) -> bool:
         """Whether there is no wall, at any scale, between two states."""
+        on_the_way = start + 0.5 ** np.linspace(0, _HALVINGS, 4096)[:, None] * (end - start)
+        if self._is_killed(on_the_way).any():
+            return False
         if not self.possible:
             return True
         shares = 0.5 ** np.arange(_HALVINGS, -1, -1)
@@ -34,6 +37,7 @@ class Walls:
 
     def stopped(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """`ends`, with those behind a wall drawn back towards their `starts`."""
+        ends = np.where(self._is_killed(ends)[:, None], starts, ends)
         if not self.possible:
             return ends
         ends, rows = ends.copy(), np.arange(len(ends))
@@ -45,6 +49,11 @@ class Walls:
             ends[rows] = starts[rows] + share * (ends[rows] - starts[rows])
         ends[rows] = starts[rows]
         return ends
+
+    def _is_killed(self, states: np.ndarray) -> np.ndarray:
+        if not self.fields.killing:
+            return np.zeros(len(states), bool)
+        return self.fields.is_killed(tf.constant(states, self.fields.precision)).numpy()
 
     def _between(self, starts: np.ndarray, ends: np.ndarray) -> Singularities:
         fields, size = self.fields, starts.shape[1]

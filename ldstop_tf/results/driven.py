@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from ldstop_tf._backend import laws
 from ldstop_tf._backend.distributions import tfd
@@ -95,15 +96,7 @@ class Driven:
         return getattr(self._program.module, name)(*shared, tf.cast(x, self._dtype), *more)
 
     def _batch(self, name: str, x: ArrayLike) -> np.ndarray:
-        states = options.finite_array(name, x)
-        if states.shape == self._shape or (states.ndim <= 1 and np.prod(self._shape) == 1):
-            states = states.reshape(-1, *self._shape)
-        if states.shape[1:] != self._shape:
-            raise InputError(
-                f"{name} has shape {states.shape}. Give one state of shape {self._shape}, or a "
-                "batch of them."
-            )
-        return states
+        return options.state_batch(name, x, self._shape)
 
     def simulate(
         self, trajectories: int, horizon: float, seed: int | None = None, x0: Any = None
@@ -288,9 +281,12 @@ class Driven:
         timed = hasattr(self._program.module, "rate_matrix")
         matrix = self.rate_matrix() if timed else self.transition_matrix()
         rates = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
-        return Occupation(
-            self.states, resolvent.stationary(rates, resolvent.method_for(rates)).probabilities
-        )
+        rates.eliminate_zeros()
+        # A survivor keeps to one class of the states.
+        own = np.sort(csgraph.breadth_first_order(rates, int(self._point.walkers[0]), True, False))
+        probabilities, rates = np.zeros(len(self.states)), rates[own][:, own]
+        probabilities[own] = resolvent.stationary(rates, resolvent.method_for(rates)).probabilities
+        return Occupation(self.states, probabilities)
 
     def export(self, path: PathLike) -> None:
         """Write a SavedModel that plain TensorFlow runs. An earlier export there is replaced.

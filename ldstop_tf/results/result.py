@@ -191,6 +191,16 @@ class Result:
         """The error of `asymptotic_variance`; for a slope, it allows for the spacing of k too."""
         return cumulants.asymptotic_variance(self._measured_origin(), self.points).error
 
+    @property
+    def escape_rate(self) -> float:
+        """−λ(0), for a killed process. Given survival, I(a) is `rate` less this."""
+        return 0.0 - self._measured_origin().scgf
+
+    @property
+    def escape_rate_err(self) -> float:
+        """The error of `escape_rate`."""
+        return self._measured_origin().scgf_err
+
     def _measured_origin(self) -> Point:
         if self.origin is None:
             raise InputError("This result has no point at k = 0. Include 0 among the values of k.")

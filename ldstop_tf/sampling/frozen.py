@@ -54,7 +54,8 @@ def measure(
     usual = int(np.clip(EFFORT.snapshot_work / work, _LEAST_ROUNDS, EFFORT.usual_rounds))
     most = EFFORT.rounds_asked if insist else usual
 
-    wanted, steady = _LEAST_ROUNDS if k else min(most, 8), walkers.mixed
+    is_plain = simulator.traits.is_plain(k)
+    wanted, steady = min(most, 8) if is_plain else _LEAST_ROUNDS, walkers.mixed
     halves = [route.run(wanted // 2), route.run(wanted // 2)]
     for retries in (2, 1, 0):
         if not _drifts(*halves):
@@ -66,7 +67,7 @@ def measure(
         halves = [halves[1], route.run(wanted // 2)] if retries else halves
     sums = halves[0].plus(halves[1])
     point = route.point(sums)
-    limited = k != 0 and point.gap > GAPS.needs_paths * point.scale
+    limited = not is_plain and point.gap > GAPS.needs_paths * point.scale
     if limited and route.misses_correlations:
         # Snapshots then give a alone. They miss how fast the residual of Λ averages out.
         point = _extended(route, sums, wanted, usual, tolerance, insist=False)

@@ -24,7 +24,10 @@ class _Wary(frozen.Snapshots):
         self, walkers: "GuidedMean", weights: np.ndarray, k: float, first: Sample, aim: Aim
     ) -> None:
         super().__init__(walkers, weights, k, first, aim)
-        self.exposure = walkers.exposure(weights, k, first) if k else 0.0
+        # One death more or less would change the log weight by 1.
+        self.exposure = max(
+            walkers.exposure(weights, k, first) if k else 0.0, 1.0 * walkers.simulator.traits.killed
+        )
 
     def point(self, sums: frozen.Sums) -> Point:
         unseen = self.exposure / (sums.time.sum() * self.walkers.stride)

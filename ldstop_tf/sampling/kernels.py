@@ -118,13 +118,14 @@ def jacobians(simulator: Simulator, potential: Field) -> Build:
     return build
 
 
-def timed_run(simulator: Simulator) -> Build:
+def timed_run(simulator: Simulator, most_at_once: int = 2**30) -> Build:
     """Moves each walker for the time that it has `"left"`, up to `most_steps`.
 
     It sums the log weight and the observable. The mean of e^(log weight) grows as e^(λt), whatever
     the control.
     """
     slack = 0.0 if simulator.space.continuous_time else 1e-3  # rounding in the sum of equal steps
+    chunk = min(simulator.traits.chunk, most_at_once)
 
     def build(compiled: Compile) -> Run:
         @compiled
@@ -152,7 +153,7 @@ def timed_run(simulator: Simulator) -> Build:
             with simulator.control.holding(weights):
                 controlled = simulator.at(k)
                 return tf.while_loop(
-                    lambda t, x, sums: (t < simulator.traits.chunk) & tf.reduce_any(sums[0] > 0),
+                    lambda t, x, sums: (t < chunk) & tf.reduce_any(sums[0] > 0),
                     step,
                     (0, x, sums),
                 )[1:]
@@ -164,7 +165,7 @@ def timed_run(simulator: Simulator) -> Build:
             k: tf.Tensor,
             most_steps: tf.Tensor,
         ) -> Results:
-            batch, chunk = rows["left"].shape[0], simulator.traits.chunk
+            batch = rows["left"].shape[0]
 
             def leg(done: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Terms:
                 noise = simulator.dynamics.noise(seed + tf.stack([0, done]), chunk, batch)

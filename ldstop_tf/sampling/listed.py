@@ -39,7 +39,7 @@ class BracketedMean(SampledMean):
 class TableMean(BracketedMean):
     """For one value of V a state. Walkers are kept only as starts for the driven process."""
 
-    name = "sums over all states"
+    name, is_summed = "sums over all states", True
     _latest: tuple[Tilt, Averages] | None = None
 
     def warm_up(self) -> tuple[Point, list[list[float]]]:

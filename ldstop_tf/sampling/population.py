@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from ldstop_tf._numerics.statistics import Estimate, drifts
+from ldstop_tf._numerics.statistics import Estimate, drifts, log_spread, resampled
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Tolerance
 from ldstop_tf.core.point import Point
@@ -84,12 +84,13 @@ class Populations:
                 return
             sums = self.walkers.run_for(self.time, self.steps, self.start.weights, self.k)
             log_weight = sums.log_weight.reshape(self.shape)
-            if not np.isfinite(log_weight).all():
+            is_killed = self.walkers.simulator.traits.killed  # a population must outlive that
+            if not np.isfinite(log_weight.max(axis=1) if is_killed else log_weight).all():
                 self.walkers.simulator.dynamics.checks.inspect(self.walkers.states)
                 raise FloatingPointError
             growth = logsumexp(log_weight, axis=1, keepdims=True)
             shares = np.exp(log_weight - growth)
-            self._variance = float(log_weight.var(axis=1).mean())
+            self._variance = log_spread(log_weight)
             self._growth.append(growth[:, 0] - np.log(self.shape[1]))
             # Weighted by its descendants a lag later, a walker samples the true driven process.
             # Its moves must count as they were made, not as expected, since descendants depend on
@@ -109,12 +110,7 @@ class Populations:
             self._resample(shares)
 
     def _resample(self, shares: np.ndarray) -> None:
-        populations, size = self.shape
-        offsets = self.walkers.random().uniform(size=(populations, 1))
-        edges = np.floor(np.minimum(np.cumsum(shares, axis=1), 1.0) * size + offsets)
-        edges[:, -1] = size
-        copies = np.diff(edges, axis=1, prepend=0).astype(int)
-        parents = np.repeat(np.arange(populations * size), copies.ravel())
+        parents = resampled(shares, self.walkers.random())
         self.walkers.states = self.walkers.states[parents]
         self._past, self._ancestors = self._past[:, parents], self._ancestors[parents]
 
@@ -174,6 +170,7 @@ class Populations:
         typical = Estimate(typical.value, math.hypot(typical.error, *biases))
         # The control's own a is off by at most about this; where that is small it is the better.
         own = whole_a_error(start.replace(gap=bias * self.shape[1]), step)
+        own = np.inf if self.walkers.simulator.traits.needs_populations else own
         if own < typical.error and Fault.NOT_MIXED not in start.faults and np.isnan(start.ess):
             typical = Estimate(start.a, own)
         ess = float(np.mean(self._effective)) if self._effective else float(self.shape[1])
@@ -198,6 +195,8 @@ class Populations:
             return point.doubted(small, f"each has about {point.ess:.2g} effective walkers")
         if bias > 2 * noise + 2e-3 * max(point.scale, abs(point.scgf)):
             return point.doubted(small, "the correction for their size is large")
+        if self.walkers.simulator.traits.needs_populations:
+            point = point.replace(bound=np.nan, bound_err=np.nan, gap=np.nan)
         if point.gap < -5 * np.hypot(point.scgf_err, point.bound_err) - 1e-3 * point.scale:
             return point.doubted(small, "the estimate lies below the variational bound")
         return point.doubted(Fault.NOT_MIXED if self._drifts() and len(self._growth) >= 8 else None)

@@ -18,6 +18,7 @@ class SampledMean(Walkers, Mean):
 
     snapshots: type[frozen.Snapshots] = frozen.Snapshots
     name = "walkers"
+    is_summed = False
     pull = 0.0  # the shift of a Gauss–Newton step, in standard deviations of Λ
 
     def for_snapshots(self, settings: Settings, usual: int) -> None:
@@ -54,7 +55,11 @@ class SampledMean(Walkers, Mean):
             )
         simulator.dynamics.checks.require_stable(self.states)
         before = control.get_flat()
-        if not np.any(sample.scgf):  # new units would change a control that already acts
+        acts = np.any(sample.scgf)
+        if simulator.traits.killed:  # Λ is then not zero even where V is
+            blank = np.append(np.zeros(control.parameters), before[control.parameters :])
+            acts = np.any(self.local(sample.rows, blank, 0.0).scgf != sample.scgf.ravel())
+        if not acts:  # new units would change a control that already acts
             control.adapt(sample.rows, simulator.dynamics.search.diffusivity(sample.rows))
         start = Point(
             0.0,

@@ -75,6 +75,7 @@ class Walkers:
     """
 
     step_cost, longest_interval, longest_lag = 1, 16, EFFORT.lag[1]
+    most_at_once = 2**30  # steps of a timed run, whose noise is drawn together
 
     def __init__(self, simulator: Simulator, runtime: Runtime, seed: int) -> None:
         self.simulator, self.runtime, self.seed, self.clock = simulator, runtime, seed, Clock()
@@ -138,9 +139,9 @@ class Walkers:
     def _local_footprint(self) -> int:
         return self.simulator.footprint + self.simulator.more_for_local
 
-    def local(self, rows: np.ndarray, weights: np.ndarray, k: float) -> Values:
-        """The local values at any states."""
-        build, size = kernels.local_values(self.simulator), self.count * SNAPSHOTS
+    def local(self, rows: np.ndarray, weights: np.ndarray, k: float, usual: int = 0) -> Values:
+        """The local values at any states. The kernel suits a sample, or `usual` rows."""
+        build, size = kernels.local_values(self.simulator), usual or self.count * SNAPSHOTS
         kernel = self.runtime.kernel("local", build, size, self._local_footprint)
         return Values(**kernel(rows, 0, weights, k)[0])
 
@@ -166,12 +167,11 @@ class Walkers:
                 build = carried.timed_run(stepper)
                 kernel = self._carried("carried run", build, stepper)
                 return kernel(rows, seed, most, *stepper.shared(weights, k))[0]
-            kernel = self.runtime.kernel(
-                "timed", kernels.timed_run(self.simulator), size, footprint
-            )
+            build = kernels.timed_run(self.simulator, self.most_at_once)
+            kernel = self.runtime.kernel("timed", build, size, footprint)
             return kernel(rows, seed, weights, k, most)[0]
 
-        rows = {"states": self.states, "left": np.full(self.count, time, float)}
+        rows = {"states": self.states, "left": np.full(len(self.states), time, float)}
         # Where rates differ widely a few walkers need far more jumps, and all would wait for them.
         # A stepper's chunks are small, so those that are late are gathered again and again.
         limits = [4 * steps + 64, 1000 * steps + 10_000]
@@ -188,6 +188,17 @@ class Walkers:
         self.states = sums.pop("states")
         sums["log_weight"][sums.pop("left") > 0] = np.nan
         return Run(**sums)
+
+    def step_within(
+        self, left: np.ndarray, weights: np.ndarray, k: float
+    ) -> tuple[np.ndarray, Run]:
+        """One jump, if it comes within the time that each has `left`; and what is left then."""
+        build, footprint = kernels.timed_run(self.simulator, 1), self._local_footprint
+        kernel = self.runtime.kernel("one step", build, self.count, footprint)
+        rows = {"states": self.states, "left": left}
+        sums = kernel(rows, self.next_seed(), weights, k, np.int32(1))[0]
+        self.states = sums.pop("states")
+        return sums.pop("left"), Run(**sums)
 
     def sample(self, weights: np.ndarray, k: float, adapt: bool = True) -> Sample:
         """Advance through one set of snapshots; then, if `adapt`, revise the stride."""
@@ -210,7 +221,10 @@ class Walkers:
 
     def _carried(self, name: str, build: Build, stepper: Stepper) -> Kernel:
         """On a CPU its chunks fit the cache, however many the walkers; so it compiles once."""
-        rows = 2 * 2 ** int(np.clip(np.log2(_CACHED / stepper.sizes.memory), 5, 7))
+        rows = 2 * 2 ** int(
+            np.clip(np.log2(_CACHED / stepper.sizes.memory), 5, stepper.sizes.most_bits)
+        )
+        rows = min(rows, max(self.count, 256))
         rows = rows if self.runtime.uses_threads else self.count
         return self.runtime.kernel(name, build, rows, stepper.sizes.memory)
 

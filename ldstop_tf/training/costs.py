@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ldstop_tf._numerics.statistics import log_spread
 from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.core.point import Point
@@ -58,7 +59,7 @@ class Forecast(NamedTuple):
         seconds = max(left - clock.left, 1e-9) if clock.is_limited else 0.0
         if walkers.stepper:  # snapshots miss how fast Λ averages out, and paths are then cheap
             sums = walkers.run_for(steps * step_time, steps, weights, k)
-            gap = float(np.var(sums.log_weight) / (2 * steps * step_time))
+            gap = float(log_spread(sums.log_weight) / (2 * steps * step_time))
         speed = walkers.count * steps * work / seconds if seconds else math.inf
         return cls(gap, aim, walkers.stride, step_time, work, speed, walkers.is_erratic(sample))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Aim, Tolerance
 from ldstop_tf.core.point import Point
@@ -25,11 +26,12 @@ _NEAR_ENOUGH = 1.5  # times the aim, since the bias comes on top of the noise
 _MARGIN = 0.4  # of an error that was asked for: it is then rarely missed by chance
 
 
-def with_whole_errors(point: Point, step_error: float, precision: str) -> Point:
+def with_whole_errors(point: Point, step_error: float, simulator: Simulator) -> Point:
     """The bound plus its gap, which is the next order and also counts as its error."""
     if not point.is_usable:
         return point
     k, gap = point.k, max(np.nan_to_num(point.gap), 0.0)
+    precision, is_plain = simulator.space.precision, simulator.traits.is_plain(k)
     digits = TOLERANCES.rounding if precision == "float64" else 2 * float(np.finfo(precision).eps)
     a_rounding = digits * (abs(point.a) + np.nan_to_num(point.a_spread))
     if np.isfinite(point.scgf_lower):  # summed, and the bracket is the error
@@ -44,10 +46,10 @@ def with_whole_errors(point: Point, step_error: float, precision: str) -> Point:
         a_error = math.hypot(whole_a_error(point.replace(gap=gap), step_error), a_rounding)
     return point.replace(
         scgf=point.scgf + gap,
-        scgf_err=error if k else 0.0,
+        scgf_err=0.0 if is_plain else error,
         a_err=a_error,
         rate=point.rate - gap,
-        rate_err=math.hypot(k * a_error, error) if k else 0.0,
+        rate_err=0.0 if is_plain else math.hypot(k * a_error, error),
         bound=point.scgf,
         bound_err=point.scgf_err,
     )
@@ -111,11 +113,12 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
     }
     bound = bound.replace(walkers=states, stride=mean.stride, **carried)
     checks.inspect(states)
-    point = with_whole_errors(bound, checks.step_error(simulator, bound), simulator.space.precision)
+    point = with_whole_errors(bound, checks.step_error(simulator, bound), simulator)
     point = point.replace(
         method=f"bound of {type(simulator.control).__name__} from walkers, plus its gap"
     )
-    if bound.gap * stride * selected.weight.mean() > GAPS.second_order:
+    is_poor = bound.gap * stride * selected.weight.mean() > GAPS.second_order
+    if is_poor or simulator.traits.needs_populations:
         point = point.doubted(Fault.POOR_CONTROL)
     # Without a stepper, the local SCGF is now needed at every step.
     slower = 1 if mean.stepper else 2 + simulator.more_for_local / simulator.footprint

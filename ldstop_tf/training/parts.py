@@ -14,7 +14,7 @@ from ldstop_tf.controls.solved import SolvedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.solving import Solver
-from ldstop_tf.errors import InputWarning
+from ldstop_tf.errors import InputError, InputWarning
 from ldstop_tf.gradients import Job
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.observable import Observable
@@ -53,7 +53,7 @@ class Parts:
         self.forced = control if isinstance(control, MatrixProductPotential) else None
         # Only a solver can fill such a control, so to give one is to ask for the default.
         control = None if isinstance(control, SolvedPotential) else control
-        self._process, self._given_control = process, control
+        self._process, self._observable, self._given_control = process, observable, control
         self.optimizer: keras.Optimizer | None = None  # None for Newton's method
         self._jit_compile: bool | str = "auto"
         self.sampled = False
@@ -86,7 +86,7 @@ class Parts:
 
     def route(self, name: str = "") -> Route:
         if name not in self._routes:
-            with self._scope():
+            with self.scope():
                 control = self.forced if name == plan.MATRIX_PRODUCT else None
                 if not name:
                     control = self._given_control
@@ -136,7 +136,7 @@ class Parts:
         if self._updates is None:
             control = self.route().control
             if self.optimizer is not None:
-                with self._scope():
+                with self.scope():
                     self.optimizer = read_optimizer(self.optimizer)
             self._updates = Updates(control, self.optimizer, self._strategy)
         return self._updates
@@ -145,21 +145,32 @@ class Parts:
         self, uses_optimizer: bool, optimizer: object, jit_compile: bool | str, sampled: bool
     ) -> None:
         """Take the choices of `compile`. The default control depends on the kind of gradient."""
-        with self._scope():
+        with self.scope():
             chosen = read_optimizer(optimizer) if uses_optimizer else None
         if uses_optimizer != (self.optimizer is not None) and not self.control_is_given:
             self._adopt(self._dynamics)
         self.optimizer, self._jit_compile, self.sampled = chosen, jit_compile, sampled
         self._updates, self._runtimes, self.latest = None, {}, ""
+        self.version = object()
 
     def refresh(self, process: Process, observable: Observable | None) -> None:
         """Follow what the user has changed since, which traced code would not see."""
-        self._process, route = process, self.route()
+        self._process, self._observable, route = process, observable, self.route()
         with warnings.catch_warnings(action="ignore", category=InputWarning):  # given already
             now = process.make_dynamics(observable, self._precision).fingerprint()
         reformed = self.control_is_given and route.control.fingerprint() != route.form
         if reformed or now != self._behaviour:
             self._adopt(process.make_dynamics(observable, self._precision))
+
+    def for_newton(self) -> "Parts":
+        """These; or if Newton's method cannot train their control, others with the default one."""
+        if self.optimizer is None and self.route().simulator.potential:
+            return self
+        other = Parts(
+            self._process, self._observable, None, self._precision, self._strategy, self._seed
+        )
+        other.configure(False, None, self._jit_compile, self.sampled)
+        return other
 
     def default_control(self, for_newton: bool = True) -> Control:
         return plan.default_control(self._process, self._dynamics, for_newton)
@@ -176,10 +187,16 @@ class Parts:
         self._after_fit = self.route().control.get_flat()
         self.updates.reset()
 
-    def _scope(self) -> contextlib.AbstractContextManager[None]:
+    def scope(self) -> contextlib.AbstractContextManager[None]:
         return self._strategy.scope() if self._strategy else contextlib.nullcontext()
 
     def _adopt(self, dynamics: Dynamics) -> None:
+        if self._process.ends and not dynamics.traits.killed:
+            raise InputError(
+                f"{type(self._process).__name__} cannot be killed: its dynamics do not read "
+                "`process.ends`. Build the loss into Λ, and declare `Traits(killed=True)`."
+            )
+        self.version = object()  # a new one whenever what was made from these parts is out of date
         self._dynamics, self._behaviour = dynamics, dynamics.fingerprint()
         self._routes: dict[str, Route] = {}
         self._runtimes = {}

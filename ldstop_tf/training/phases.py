@@ -124,6 +124,7 @@ class PhaseSearch:
         outside = PHASES.far * far
         if (
             ahead is None
+            and outside
             and self._is_dragged(outside)
             and not self.mean.simulator.dynamics.search.diverges(outside)
         ):

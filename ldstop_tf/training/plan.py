@@ -5,13 +5,17 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ldstop_tf import controls
 from ldstop_tf._backend.runtime import Runtime
+from ldstop_tf._numerics.ledger import Budget
 from ldstop_tf.controls.grids import GridPotential
 from ldstop_tf.controls.matrix_product import MatrixProductPotential
 from ldstop_tf.controls.regions import RegionPotential
 from ldstop_tf.controls.widened import RidgePotential, WidenedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
+from ldstop_tf.core.events import Start, Sums
 from ldstop_tf.core.solving import Solver
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
@@ -24,19 +28,24 @@ from ldstop_tf.processes.local import RuleDynamics
 from ldstop_tf.processes.particles import ParticleDynamics
 from ldstop_tf.processes.rule import Rule
 from ldstop_tf.processes.tables import UnsuitableError
+from ldstop_tf.sampling.absorbed import KilledMatrixSolver
 from ldstop_tf.sampling.draws import DrawnMean
+from ldstop_tf.sampling.finite.grids import GridSums
+from ldstop_tf.sampling.finite.lists import DrawSums, MatrixSums, RuleSums
 from ldstop_tf.sampling.grid import grid_solver, separated_solver
 from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.sampling.listed import BracketedMean, TableMean
 from ldstop_tf.sampling.matrix_product import MatrixProductSolver, read_chain
 from ldstop_tf.sampling.region import most_listed, region_solver
+from ldstop_tf.sampling.region.growing import KilledRuleSolver
+from ldstop_tf.sampling.region.listing import Reader
 from ldstop_tf.sampling.sampled import SampledMean
 
 _FOURIER_MODES = {1: 32, 2: 7}  # by the dimension of the torus
 _MOST_QUADRATIC_COORDINATES = 24  # beside a network
 _FOR_PARTICLES = (controls.MessagePotential, controls.ParticlePotential)
 GRID, REGION, WIDENED = "GridPotential", "RegionPotential", "WidenedPotential"  # stored in points
-MATRIX_PRODUCT = "MatrixProductPotential"
+MATRIX_PRODUCT, TABLE = "MatrixProductPotential", "TablePotential"
 _HARD_TRAININGS = 30
 _TABULATED = "windows"
 
@@ -96,6 +105,8 @@ def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.C
             )
             base = WidenedPotential(base, extra)
         return base
+    if name == TABLE:
+        return controls.TablePotential()
     if name != WIDENED:
         return RegionPotential() if name == REGION else MatrixProductPotential()
     extra = controls.ConvPotential() if dynamics.space.levels else RidgePotential()
@@ -151,9 +162,37 @@ def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | N
             solver, name = grid_solver(fields), GRID
             if solver is None and (separated := separated_solver(fields)):
                 solver, name = separated, " ".join(map(str, (GRID, *separated.sizes)))
+        case RuleDynamics(rule=rule) if rule.killing:
+            solver, name = (
+                KilledRuleSolver(Reader(rule), simulator.dynamics.search.diverges),
+                REGION,
+            )
+        case ListedDynamics() as listed if listed.traits.killed:
+            solver, name = KilledMatrixSolver(listed.ledger, listed.alive, listed.starts), TABLE
         case RuleDynamics(rule=rule):
             solver, name = _solver_for_rule(rule)
     return None if solver is None else (solver, name)
+
+
+def sums_for(simulator: Simulator, start: Start, budget: Budget) -> Sums | None:
+    """What sums over the states up to a finite time."""
+    if simulator.space.precision != "float64":
+        return None
+    match simulator.dynamics:
+        case ListedDynamics() as listed:
+            return MatrixSums(listed.ledger, listed.alive, start, budget)
+        case RuleDynamics(rule=rule):
+            return RuleSums(Reader(rule), start, budget)
+        case IIDDynamics(quadrature=quadrature) if quadrature is not None:
+            return DrawSums(quadrature, budget)
+        case DiffusionDynamics(fields=fields) if len(fields.x0) <= 2:
+            return (solver := grid_solver(fields)) and GridSums(solver, start, budget)
+    return None
+
+
+def own_starts(dynamics: Dynamics) -> np.ndarray:
+    """The states in which paths start, unless the user gives others."""
+    return dynamics.starts if isinstance(dynamics, ListedDynamics) else dynamics.traits.start[None]
 
 
 def _solver_for_rule(rule: Rule) -> tuple[Solver | None, str]:
@@ -170,6 +209,8 @@ def forced_solver(simulator: Simulator, control: MatrixProductPotential) -> tupl
     try:
         if not isinstance(simulator.dynamics, RuleDynamics):
             raise UnsuitableError("it is no lattice")
+        if simulator.traits.killed:
+            raise UnsuitableError("its paths are killed")
         if simulator.space.precision != "float64":
             raise UnsuitableError("it is simulated in float32")
         chain = read_chain(simulator.dynamics.rule)
@@ -185,7 +226,7 @@ def mean_for(simulator: Simulator, runtime: Runtime, seed: int, choices: Choices
     match simulator.dynamics:
         case IIDDynamics() as dynamics:
             return DrawnMean(dynamics, simulator, runtime, seed, sums=not choices.sampled)
-        case ListedDynamics(table=table) if not choices.sampled:
+        case ListedDynamics(table=table) if not (choices.sampled or simulator.traits.killed):
             summed = choices.newton and type(simulator.control) is controls.TablePotential
             return (TableMean if summed else BracketedMean)(table, simulator, runtime, seed)
     guided = choices.whole and not simulator.exact

@@ -55,7 +55,7 @@ class Refinement:
 
     def _needs_no_population(self, point: Point, walkers: Walkers) -> bool:
         """Whether the walkers would have equal weights, so that resampling adds only noise."""
-        if point.status != OK:
+        if point.status != OK or walkers.simulator.traits.needs_populations:
             return False
         asked_for_more = self.settings.horizon or self.settings.has_tolerance
         if walkers.simulator.control.control_traits.interpolates and not asked_for_more:
@@ -64,7 +64,7 @@ class Refinement:
         return max(point.scgf_err, point.gap) <= 1e-9 * point.scale
 
     def _refined(self, point: Point) -> Point:
-        if not point.is_usable or point.control.startswith((plan.GRID, plan.REGION)):
+        if not point.is_usable or point.control.startswith((plan.GRID, plan.REGION, plan.TABLE)):
             return point
         if point.mean_state.size and point.status == OK:  # a matrix product that has settled
             return point

@@ -60,7 +60,7 @@ class Summing:
         if stage.outcome is Outcome.INFINITE:
             return verdict.diverged(k, anchor.k, k).replace(method=stage.method)
         point = self._point(k, stage).replace(history={n: np.array(v) for n, v in history.items()})
-        if self.settings.has_tolerance and k != 0:
+        if self.settings.has_tolerance and (k or point.scgf):
             point = point.doubted(verdict.beyond_tolerance(point, self._allowance(point.scgf), 0.0))
         return point.doubted(Fault.TRUNCATED if stage.outcome is Outcome.TRUNCATED else stopped)
 

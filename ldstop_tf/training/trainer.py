@@ -18,6 +18,7 @@ from ldstop_tf.controls.base import split_like
 from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.core.methods import Logs
+from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.version import __version__
@@ -30,6 +31,7 @@ from ldstop_tf.results.result import Result
 from ldstop_tf.sampling.walkers import Walkers
 from ldstop_tf.training import arguments, verdict
 from ldstop_tf.training.concurrent import ConcurrentSweep
+from ldstop_tf.training.finite_calls import FiniteCalls
 from ldstop_tf.training.hooks import Hooks
 from ldstop_tf.training.parts import Parts
 from ldstop_tf.training.refinement import Refinement
@@ -37,15 +39,18 @@ from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.sweep import Sweep
 from ldstop_tf.training.whole import WholeSweep
 
+_SECONDS_ASIDE = 20.0
 
-class LDSTOPTrainer:
+
+class LDSTOPTrainer(FiniteCalls):
     """Learns the driven process at each k, and from it λ(k) and I(a).
 
     Made inside a `tf.distribute` strategy's scope, it splits the walkers across the replicas.
 
     Args:
         process: The process.
-        observable: The time average to study. For IID variables it may be left out.
+        observable: The time average to study. For IID variables and for a killed process it may
+            be left out.
         control: A model from `ld.controls`, or your own. By default one that suits the process
             and the gradient.
         seed: One seed gives one result. By default a new one, kept in `result.settings`.
@@ -54,6 +59,7 @@ class LDSTOPTrainer:
 
     Attributes:
         result: The points finished so far, also after Ctrl-C or an error.
+        estimate: The same for the last question about a finite time.
         stop_training: A callback sets it to end the current k.
         stop_sweep: A callback sets it to end the sweep.
         is_chief: Whether this worker is the one that writes files.
@@ -180,6 +186,11 @@ class LDSTOPTrainer:
                 "MatrixProductPotential is solved for, not trained. Leave out `sampled`, the "
                 "gradient, the paper's settings and any `train_step`; or choose another control."
             )
+        if self._simulator.traits.needs_populations and kind is not WholeSweep:
+            raise InputError(
+                "A killed diffusion has no bound that a control of your own could give. Leave out "
+                "the control, the gradient, the paper's settings and any `train_step`."
+            )
         job = parts.job(settings, self.seed, whole=kind is WholeSweep)
         job.mean.clock = clock
         method, self._settings = self._gradient.bind(job), self._describe(schedule, settings)
@@ -295,6 +306,12 @@ class LDSTOPTrainer:
             hooks.sweep_end()
         verdict.warn_of(refined.points)
         return refined
+
+    def _fitted_aside(self, k: np.ndarray, problem: dict[str, str]) -> Sequence[Point]:
+        """By another trainer, so that nothing here changes. Empty if the problem has changed."""
+        other = LDSTOPTrainer(self.process, self.observable, seed=self.seed)
+        is_same = all(other.problem[name] == problem[name] for name in ("process", "observable"))
+        return other.fit(k, seconds=_SECONDS_ASIDE, verbose=0).points if is_same else ()
 
     @property
     def _leaves_all_to_us(self) -> bool:

@@ -28,11 +28,12 @@ def judge(
     if bracketed and point.scgf_err != 0:  # sampled, and the gap is known
         scale, allowed = max(scale, abs(point.scgf + point.gap)), GAPS.listed
         noise += 4 * np.nan_to_num(point.scgf_err)
-    if point.k != 0:
+    is_plain = simulator.traits.is_plain(point.k)
+    if not is_plain:
         point = simulator.dynamics.checks.doubted(simulator, point)
     if np.isfinite(allowed) and abs(point.gap) > allowed * scale + noise:
         point = point.doubted(Fault.POOR_CONTROL)
-    if settings.has_tolerance and point.k != 0:
+    if settings.has_tolerance and not is_plain:
         point = point.doubted(
             beyond_tolerance(point, settings.tolerance(point.scgf, 0.0), point.gap)
         )

@@ -94,7 +94,11 @@ class WholeSweep(SequentialSweep):
             self._training_seconds = left - self.clock.left
 
     def _estimate(self, progress: Progress) -> Point:
-        if self.findings is None or not self.is_guided or progress.k == 0:
+        if (
+            self.findings is None
+            or not self.is_guided
+            or self.simulator.traits.is_plain(progress.k)
+        ):
             return super()._estimate(progress)
         return super()._estimate(dataclasses.replace(progress, reported=False))
 
@@ -107,7 +111,7 @@ class WholeSweep(SequentialSweep):
     def _judged(self, point: Point, progress: Progress, settles: bool = True) -> Point:
         if self.findings is None:
             return super()._judged(point, progress, settles)
-        if self.is_guided and self.origin is not None:
+        if self.is_guided and not self.simulator.traits.is_plain(point.k):
             history = {name: np.array(values) for name, values in progress.history.items()}
             return self._finished(point).replace(history=history)
         point = super()._judged(point, progress, settles)
@@ -116,7 +120,7 @@ class WholeSweep(SequentialSweep):
             for home in self._homes():
                 point = point.doubted(Fault.OTHER_BASIN, home.a)
         step = self.simulator.dynamics.checks.step_error(self.simulator, point)
-        return finishing.with_whole_errors(point, step, self.simulator.space.precision)
+        return finishing.with_whole_errors(point, step, self.simulator)
 
     @property
     def _search(self) -> phases.PhaseSearch:
@@ -133,7 +137,7 @@ class WholeSweep(SequentialSweep):
     def _finished(self, draft: Point) -> Point:
         k, findings = draft.k, self.findings or Findings()
         known = [p for p in self.finished.values() if p.status == OK and not p.control]
-        far = max((each for each in (*self.schedule.k, k) if each * k > 0), key=abs)
+        far = max((each for each in (*self.schedule.k, k) if each * k > 0), key=abs, default=0.0)
         with self.clock.share(costs.spare_share(self.simulator, PHASES.rivals_share)):
             contest = self._search.contest(draft, self._homes(), known, findings.rivals, far)
         name, best = "", contest.winner

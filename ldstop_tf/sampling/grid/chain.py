@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ldstop_tf._numerics.ledger import Ledger
 from ldstop_tf.sampling.grid import quadrature
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.policy import UnresolvedError
+from ldstop_tf.sampling.grid.walls import crossing
 
 _STEEPEST = 60.0  # Péclet number; uphill rates must not underflow
+_LEAST_SHARE = 1e-4  # of a cell, between a node and where paths end
 
 
 class Chain(NamedTuple):
@@ -28,6 +31,18 @@ class Chain(NamedTuple):
     drift_roughness: np.ndarray  # over the spacing
     misfit: np.ndarray  # the share of the noise's correlation that the moves cannot give
     reflecting: np.ndarray  # the nodes beside a wall, where the rates are only roughly right
+    is_killed: bool  # whether paths end anywhere, in the box or not
+    killing: np.ndarray  # the rate at which paths end, at each node
+    alive: np.ndarray  # no move leads to another node, and such a one ends its paths at once
+
+    def is_plain(self, k: float) -> bool:
+        """Whether λ is 0, and the driven process is the process itself."""
+        return k == 0 and not self.is_killed
+
+    def ledger(self, exits: np.ndarray | float) -> Ledger:
+        """With paths that also end at the rate `exits`."""
+        moves = self.targets.T, self.rates.T, self.gains.T
+        return Ledger.of_rows(*moves, self.f, self.killing + exits, True)
 
     @property
     def is_correlated(self) -> bool:
@@ -71,16 +86,29 @@ def build_chain(
     falls, rises = _fitted_rates(drift, variances, down, up, freedom)
     pairs = [(unit[i], falls[:, i], rises[:, i]) for i in range(model.size)]
     pairs += [(step, rate, rate) for step, rate in slanted]
-    moves = []
+    moves, alive, killing = [], ~model.is_killed(z), np.zeros(mesh.size)
     for step, backward, forward in pairs:
+        if model.fields.killing:
+            backward, behind_lost = _cut(
+                model, z, np.where(step > 0, down, up) * -step, backward, alive
+            )
+            forward, ahead_lost = _cut(
+                model, z, np.where(step > 0, up, down) * step, forward, alive
+            )
+            killing += behind_lost + ahead_lost
         gain = _line_integrals(model, z, np.where(step > 0, up, down) * step, splits)
         behind, ahead = _move(mesh, index - step, backward), _move(mesh, index + step, forward)
         moves += [(*behind, -gain[behind[0]]), (*ahead, gain)]
     targets, rates, exits, gains = map(np.array, zip(*moves, strict=True))
+    if not alive.all():
+        if not alive.any():
+            raise UnresolvedError("no node is alive")
+        pace = rates.sum(axis=0).max()
+        targets[0, ~alive], rates[0, ~alive], killing[~alive] = alive.argmax(), pace, 10 * pace
     if not np.isfinite(rates).all():
         raise UnresolvedError("a field is not finite where the process may go")
     f = quadrature.average(model.f, mesh, importance, splits)
-    gains *= rates > 0
+    gains *= (rates > 0) & alive
     return Chain(
         mesh,
         targets,
@@ -93,7 +121,27 @@ def build_chain(
         roughness,
         misfit,
         reflecting,
+        model.fields.killing is not None,
+        killing,
+        alive,
     )
+
+
+def _cut(
+    model: Model, z: np.ndarray, steps: np.ndarray, rate: np.ndarray, alive: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rate of a move that arrives, and of one that ends the path on the way.
+
+    The second is as if the eigenvector went on in a straight line through its zero there.
+    """
+    ends, lost = alive & model.is_killed(z + steps), np.zeros(len(z))
+    for side, axis in np.argwhere(np.isfinite(model.faces)):  # what lies beyond one may be alive
+        ends |= alive & ((z + steps - model.faces[side])[:, axis] * (2 * side - 1) > 0)
+    if ends.any():
+        inside = np.clip(z + steps, *model.faces)[ends] - z[ends]
+        whole = np.abs(inside).max(axis=1) / np.abs(steps[ends]).max(axis=1)
+        lost[ends] = rate[ends] / np.maximum(whole * crossing(model, z[ends], inside), _LEAST_SHARE)
+    return np.where(alive & ~ends, rate, 0.0), lost
 
 
 def _meet_walls(

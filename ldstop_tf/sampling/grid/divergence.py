@@ -37,6 +37,8 @@ def diverges(terrain: Terrain, k: float) -> bool:
     last = np.flatnonzero(np.isfinite(net))[-_RISES - 1 :]
     rises = np.diff(net[last])
     growing = np.all(rises > 1e-9 * gross[last[1:]]) and np.all(rises[1:] > 0.999 * rises[:-1])
+    if model.is_killed(terrain.centre + np.outer(_RADII, best[0] * terrain.width)).any():
+        return False
     return bool(len(rises) == _RISES and growing and net[last[-1]] > 0)
 
 
@@ -75,4 +77,5 @@ def _earnings(
     leeway = np.where(unbounded, length, terrain.width)
     confining = _STEERING * (unbounded * np.abs(drift) / leeway + model.variances(z) / leeway**2)
     cost = np.sum(drift * model.over_noise(z, drift) / 2 + confining, axis=-1).mean(axis=-1)
+    cost = np.where(model.is_killed(z).any(axis=-1), np.inf, cost)
     return gain + circling - cost, np.abs(gain) + circling + cost

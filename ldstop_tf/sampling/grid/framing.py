@@ -9,6 +9,7 @@ from ldstop_tf.sampling.grid import perron
 from ldstop_tf.sampling.grid.chain import build_chain
 from ldstop_tf.sampling.grid.landmarks import Terrain
 from ldstop_tf.sampling.grid.mesh import Axis, Mesh
+from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.perron import CURVATURE, SCGF, A, Driven
 from ldstop_tf.sampling.grid.policy import Policy, UnresolvedError
 from ldstop_tf.sampling.grid.walls import widths
@@ -26,9 +27,10 @@ class Frame(NamedTuple):
 def aims(driven: Driven, k: float, pace: float, allowance: Allowance, least: float) -> np.ndarray:
     """The errors wanted in λ, a, I and λ'', relatively no smaller than `least`."""
     scgf, a, _, curvature = np.abs(driven.values)
-    size = scgf if k and scgf else pace
-    share = max(allowance(float(driven.values[SCGF] if k and scgf else pace)) / size, least)
-    if k:
+    is_tilted = not driven.chain.is_plain(k)
+    size = scgf if is_tilted and scgf else pace
+    share = max(allowance(float(driven.values[SCGF] if is_tilted and scgf else pace)) / size, least)
+    if is_tilted:
         return share * np.array([scgf, 10 * (a + driven.a_spread), np.inf, np.inf])
     return share * np.array([np.inf, a + driven.a_spread, np.inf, 10 * curvature])
 
@@ -69,7 +71,7 @@ def frame(
     pace = float(np.median(np.min(model.variances(landmarks) / width**2, axis=1)))
     box = np.array([(landmarks - 5 * width).min(axis=0), (landmarks + 5 * width).max(axis=0)])
     core = np.array([(landmarks - 2 * width).min(axis=0), (landmarks + 2 * width).max(axis=0)])
-    axes = _axes(terrain, box, core)
+    axes = axes_for(model, terrain.walls, box, core)
     counts = np.array([axis.high - axis.low for axis in axes]) / width.min(axis=0).clip(
         0.1 * np.median(width, axis=0)
     )
@@ -92,7 +94,7 @@ def frame(
             return sound
         trimmed |= not leaking
         mesh = sound.pilot.chain.mesh
-        axes = _axes(terrain, box, _core(mesh, sound.importance))
+        axes = axes_for(model, terrain.walls, box, _core(mesh, sound.importance))
         counts = sound.counts * [_cells(*pair) for pair in zip(axes, mesh.axes, strict=True)]
     raise UnresolvedError("the driven process does not stay in any box")
 
@@ -131,6 +133,8 @@ def _bearable(frame: Frame, k: float, allowance: Allowance, policy: Policy) -> f
     )
     # An observable that is the same all over the box may yet differ far outside it.
     least = np.min([*leaks, 1e-3 * pace]) if pilot.response else 0.0
+    if pilot.chain.is_killed and not (k or pilot.response):
+        least = leaks[0]
     return policy.box_share * max(float(least), 1e-100 * pace)
 
 
@@ -142,14 +146,16 @@ def _affordable(counts: np.ndarray, policy: Policy) -> np.ndarray:
     return np.ceil(counts).astype(int)
 
 
-def _axes(terrain: Terrain, box: np.ndarray, core: np.ndarray) -> tuple[Axis, ...]:
-    axes = []
-    for period, (low, high), walls, (start, end) in zip(
-        terrain.model.periods, box.T, terrain.walls.T, core.T, strict=True
-    ):
-        walled = (bool(low <= walls[0]), bool(high >= walls[1]))
-        line = Axis(max(low, walls[0]), min(high, walls[1]), (start + end) / 2, end - start)
-        axes.append(Axis(0.0, period, periodic=True) if period else line._replace(walled=walled))
+def axes_for(
+    model: Model, walls: np.ndarray, box: np.ndarray, core: np.ndarray
+) -> tuple[Axis, ...]:
+    """For the part of `box` between the `walls`, with nodes that are densest over `core`."""
+    axes, reached = [], np.array([box[0] <= walls[0], box[1] >= walls[1]])
+    faced = reached & (walls == model.faces)
+    for i, (period, (start, end)) in enumerate(zip(model.periods, core.T, strict=True)):
+        line = Axis(*np.clip(box[:, i], *walls[:, i]).tolist(), (start + end) / 2, end - start)
+        kinds = (tuple(part[:, i].tolist()) for part in (reached & ~faced, faced))
+        axes.append(Axis(0.0, period, periodic=True) if period else Axis(*line[:5], *kinds))
     return tuple(axes)
 
 
@@ -185,7 +191,7 @@ def _next_box(
             if axis.leaks(side) and losses[0] > bearable:
                 leaking = True
                 box[side, i] = axis.unstretch(ends[side] - way * growth * np.ptp(ends))
-            elif not (axis.periodic or trimmed):
+            elif not (axis.periodic or trimmed or axis.faced[side]):
                 spare = int(np.argmax(losses > bearable / 3)) - 1
                 if spare > 0 and (axis.leaks(side) or spare > len(losses) / 8):
                     box[side, i] = axis.at(np.array(side + way * spare / len(losses)))

@@ -20,7 +20,7 @@ class Terrain(NamedTuple):
     width: np.ndarray  # there
 
     def contains(self, z: np.ndarray) -> np.ndarray:
-        return np.all((self.walls[0] < z) & (z < self.walls[1]), axis=-1)
+        return np.all((self.walls[0] < z) & (z < self.walls[1]), axis=-1) & ~self.model.is_killed(z)
 
     def distance(self, z: np.ndarray) -> np.ndarray:
         """From the centre along the open axes, in widths."""

@@ -16,6 +16,7 @@ class Axis(NamedTuple):
     core: float = 1.0
     periodic: bool = False
     walled: tuple[bool, bool] = (False, False)
+    faced: tuple[bool, bool] = (False, False)  # a face is a declared end, with no crowding
 
     def stretch(self, z: np.ndarray | float) -> np.ndarray:
         return np.asarray(z) if self.periodic else np.arcsinh((z - self.centre) / self.core)
@@ -35,7 +36,7 @@ class Axis(NamedTuple):
         return self.unstretch(low + (high - low) * u)
 
     def leaks(self, side: int) -> bool:
-        return not (self.periodic or self.walled[side])
+        return not (self.periodic or self.walled[side] or self.faced[side])
 
 
 class Mesh(NamedTuple):

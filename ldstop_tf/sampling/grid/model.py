@@ -16,6 +16,7 @@ class Model:
         self.fields, self.basis, self.inverse = fields, basis, np.linalg.inv(basis)
         self.periods, self.size = fields.periods, len(basis)
         self.is_open = self.periods == 0
+        self.faces = np.outer([-np.inf, np.inf], np.ones(self.size))  # where paths end, if flat
         self._sheared = not np.array_equal(basis, np.eye(self.size))
         self._noise = None if fields.noise_varies else self._covariance(fields.x0)
 
@@ -29,6 +30,14 @@ class Model:
     def _call(self, field: Callable[[tf.Tensor], tf.Tensor], z: np.ndarray) -> np.ndarray:
         values = np.asarray(field(tf.constant(self.states(z.reshape(-1, self.size)))))
         return values.reshape(z.shape[:-1] + values.shape[1:])
+
+    def is_killed(self, z: np.ndarray) -> np.ndarray:
+        if not self.fields.killing:
+            return np.zeros(z.shape[:-1], bool)
+        return self._call(self.fields.is_killed, z)
+
+    def log_room(self, z: np.ndarray) -> np.ndarray:
+        return self._call(self.fields.log_room, z)
 
     def f(self, z: np.ndarray) -> np.ndarray:
         return self._call(self.fields.f, z)

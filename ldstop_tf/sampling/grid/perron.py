@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
 from ldstop_tf._numerics import resolvent
+from ldstop_tf._numerics.escape import escape_rate
 from ldstop_tf.sampling.grid.chain import Chain
 from ldstop_tf.sampling.grid.policy import UnresolvedError
 
@@ -71,9 +72,9 @@ def solve(chain: Chain, k: float, potential: np.ndarray, guess: float, margin: f
     The iterates stay positive exactly if the shift is above λ. A move out of the box kills, which
     can only lower λ; a reflecting rim could hold the process, and so make a false phase.
     """
-    if k == 0:
+    if chain.is_plain(k):
         return _untilted(chain)
-    killing = chain.exits.sum(axis=0)
+    killing = chain.exits.sum(axis=0) + chain.killing
     escape, ones = chain.rates.sum(axis=0) + killing, np.ones(len(killing))
 
     def tilt(potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,18 +122,43 @@ def solve(chain: Chain, k: float, potential: np.ndarray, guess: float, margin: f
 
     tangent = resolve(local_a - a)
     tangent -= law @ tangent
-    runner_up = np.array([scgf, a]) + _runner_up(resolve, law, local_a - a, distance)
+    # With no observable, any function shows the slowest mode.
+    probe = local_a - a if k or np.ptp(local_a) else np.arange(len(law)) - law @ np.arange(len(law))
+    runner_up = np.array([scgf, a]) + _runner_up(resolve, law, probe, distance)
     quadrature = np.sqrt(law**2 @ chain.f_variance)
     scgf_noise = 4 * _EPSILON * law @ (np.abs(excess).sum(axis=0) + np.abs(k * chain.f))
     scgf_noise += abs(k) * quadrature
+    if not k and scgf_noise > 1e-11 * abs(scgf):
+        gap = scgf - runner_up[SCGF]
+        scgf, scgf_noise = _rare_escape(chain, killing, potential, law, gap)
     # Two phases that rounding cannot rank leave a anywhere between theirs.
     unsettled = _EPSILON * escape + (distance if change >= 1e-12 else 0.0)
     a_noise = _a_noise(chain, rates, law) + 2 * law @ (np.abs(tangent) * unsettled)
     a_noise += np.abs(law - before) @ np.abs(local_a - a)
     a_noise += 2 * abs(k) * np.sqrt((law * tangent) ** 2 @ chain.f_variance)
     noise = np.array([scgf_noise, a_noise, abs(k) * a_noise + scgf_noise, 0.0])
-    values, spread = np.array([scgf, a, k * a - scgf, 0.0]), np.sqrt(law @ (local_a - a) ** 2)
+    curvature = 0.0
+    if not k:  # a sum of squares, with the whole of dV/dk since the shift is so near to λ
+        curvature = law @ np.sum(
+            rates * (chain.gains + tangent[chain.targets] - tangent) ** 2, axis=0
+        )
+        noise[CURVATURE] = 2 * curvature * min(distance / abs(scgf - runner_up[SCGF] + 1e-300), 1)
+    values, spread = np.array([scgf, a, k * a - scgf, curvature]), np.sqrt(law @ (local_a - a) ** 2)
     return Driven(chain, potential, rates, law, values, noise, spread, tangent, runner_up)
+
+
+def _rare_escape(
+    chain: Chain, killing: np.ndarray, potential: np.ndarray, law: np.ndarray, gap: float
+) -> tuple[float, float]:
+    """λ(0) and its rounding: by elimination, or else as the flux out of the law of survivors."""
+    vector = np.exp(potential - potential.max())
+    if len(chain.mesh.shape) == 1:
+        rate = escape_rate(_matrix(chain, chain.rates), killing, vector)
+        if rate is not None and rate.error < 1e-8 * rate.value:
+            return -rate.value, rate.error
+    survivors = special.softmax(np.log(law) - potential)
+    flux = survivors @ killing
+    return -flux, flux * (1e-11 + _EPSILON * (survivors @ chain.rates.sum(axis=0)) / abs(gap))
 
 
 def _runner_up(

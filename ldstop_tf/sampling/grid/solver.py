@@ -1,11 +1,12 @@
 """The stages of one k: rule out an infinite λ, choose a box, refine and extrapolate."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
 
 import numpy as np
 
-from ldstop_tf.core.solving import Allowance, Outcome, Solution, Solver
+from ldstop_tf.core.solving import Allowance, Outcome, Solution
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.sampling.grid import framing, landmarks, perron
 from ldstop_tf.sampling.grid.chain import build_chain, rough_drifts
@@ -16,13 +17,13 @@ from ldstop_tf.sampling.grid.perron import CURVATURE, RATE, SCGF, A, Driven
 from ldstop_tf.sampling.grid.policy import POLICIES, Policy, UnresolvedError
 from ldstop_tf.sampling.grid.spline import spline_weights
 from ldstop_tf.sampling.grid.verdict import Verdict, judge
-from ldstop_tf.sampling.grid.walls import find_walls, widths
+from ldstop_tf.sampling.grid.walls import find_faces, find_walls, widths
 
 _STATES = 256
 
 
 @np.errstate(all="ignore")
-def grid_solver(fields: Fields) -> Solver | None:
+def grid_solver(fields: Fields) -> "GridSolver | None":
     """None beyond three dimensions, for degenerate noise, and for walls that form no box."""
     size = len(fields.x0)
     if size not in POLICIES:
@@ -43,6 +44,11 @@ def grid_solver(fields: Fields) -> Solver | None:
         walls = find_walls(model, start, width)
     if walls is None:
         return None
+    if fields.killing:
+        model.faces = find_faces(model, start)
+        walls = np.array(
+            [np.maximum(walls[0], model.faces[0]), np.minimum(walls[1], model.faces[1])]
+        )
     if np.isinf(walls).all():
         model = Model(fields, uncorrelating_basis(covariance, fields.periods))
     return GridSolver(model, walls, model.inverse @ start)
@@ -60,9 +66,33 @@ class GridSolver:
         return landmarks.explore(self.model, self.walls, self.origin)
 
     @functools.cached_property
+    def _wells(self) -> np.ndarray:
+        return landmarks.wells(self._terrain, self.policy)
+
+    @functools.cached_property
     def _charted(self) -> tuple[landmarks.Terrain, np.ndarray]:
         """The terrain in the grid's coordinates, and its wells."""
-        return landmarks.aligned(self._terrain, landmarks.wells(self._terrain, self.policy))
+        return landmarks.aligned(self._terrain, self._wells)
+
+    def landmarks(self, k: float) -> np.ndarray:
+        """Where paths may stay for long: the wells, and the peaks of the merit that beat them."""
+        with contextlib.suppress(UnresolvedError):  # at a finite time nothing need confine them
+            terrain, wells = self._terrain, self._wells
+            if not k or self.is_infinite(k):
+                return wells
+            rivals = landmarks.rivals(terrain, k, self.model.merit(wells, k).max(), self.policy)
+            rivals = landmarks.apart(terrain, rivals, wells, k)
+            return (
+                np.vstack([wells, landmarks.spread_out(terrain, rivals, self.policy)])
+                if len(rivals)
+                else wells
+            )
+        return self.origin[None]
+
+    def is_infinite(self, k: float) -> bool:
+        with contextlib.suppress(UnresolvedError):
+            return diverges(self._terrain, k)
+        return False
 
     def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
         steps = self._stages(float(k), allowance)

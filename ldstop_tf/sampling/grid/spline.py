@@ -10,6 +10,16 @@ from ldstop_tf.sampling.grid.perron import Driven
 _RIM = 0.04  # of an axis, where killing bends V down
 
 
+def _smooth_part(model: Model, driven: Driven) -> np.ndarray:
+    """Where paths end, V less the barrier that the process adds."""
+    mesh, alive = driven.chain.mesh, driven.chain.alive
+    if not driven.chain.is_killed:
+        return driven.potential
+    values = (driven.potential - model.log_room(mesh.at(mesh.indices()))).reshape(mesh.shape)
+    nearest = ndimage.distance_transform_edt(~alive.reshape(mesh.shape), None, False, True)
+    return values[tuple(nearest)].ravel()
+
+
 def spline_weights(model: Model, coarse: Driven, fine: Driven, most_knots: int) -> np.ndarray:
     """A cubic spline through V, extrapolated from two grids."""
     mesh, lines, rows = fine.chain.mesh, [], []
@@ -20,7 +30,9 @@ def spline_weights(model: Model, coarse: Driven, fine: Driven, most_knots: int) 
         knots = np.linspace(low, high, min(count, most_knots) + 1)
         lines.append(axis.unstretch(knots))
         rows.append([len(knots) - 1, lines[-1][0], lines[-1][-1], axis.centre, axis.core])
-    rough, values = (each.chain.mesh.resample(each.potential, lines, 3) for each in (coarse, fine))
+    rough, values = (
+        each.chain.mesh.resample(_smooth_part(model, each), lines, 3) for each in (coarse, fine)
+    )
     values += (values - rough) / ((mesh.shape[0] / coarse.chain.mesh.shape[0]) ** 2 - 1)
     for i, line in enumerate(lines):
         along, inward = np.moveaxis(values, i, 0), max(len(line) // 8, 1)

@@ -30,11 +30,12 @@ def judge(
     table = np.array([grid.values for grid in grids])
     noise = np.array([grid.noise + _ripple(grid, k) for grid in grids])
     values, errors = extrapolate(multiples, table, noise, policy.highest_order)
+    is_tilted = not fine.chain.is_plain(k)
     if k:
         errors += _overtaking(k, multiples, grids, values, policy)
     wanted = framing.aims(fine, k, frame.pace, allowance, policy.best_accuracy) + 4 * fine.noise
     response = 2 * fine.response
-    reach = [1, response, 1 + abs(k) * response, 0] if k else [0, response, 0, response**2]
+    reach = [1, response, 1 + abs(k) * response, 0] if is_tilted else [0, response, 0, response**2]
     cut = framing.leak(fine) * np.array(reach)
     is_done = is_last or (len(grids) >= policy.fewest_grids and bool(np.all(errors <= wanted)))
     flaw = _flaw(k, frame, grids, errors + cut, policy) if is_done else ""
@@ -78,7 +79,7 @@ def _ripple(grid: Driven, k: float) -> np.ndarray:
     from_f, from_drift = 0.005 * chain.f_roughness, 0.03 * law * chain.drift_roughness
     mean, slope = total(from_f * bend(law)), 2 * total(from_f * bend(law * tangent))
     scgf, a = abs(k) * mean + from_drift @ bend(grid.potential), mean + from_drift @ bend(tangent)
-    if k:
+    if not chain.is_plain(k):
         return np.array([scgf, a + abs(k) * slope, scgf + abs(k) * a + k * k * slope, 0.0])
     return np.array([0.0, a, 0.0, 2 * slope + from_drift @ bend(tangent**2)])
 
@@ -89,6 +90,8 @@ def _flaw(
     fine = grids[-1]
     if framing.coarseness(fine, fine.law).max() > policy.coarseness:
         return "the finest is too coarse"
+    if fine.chain.is_killed and not (k or fine.chain.killing.any()):
+        return "it does not reach the states where paths end"
     if fine.law @ fine.chain.misfit > 1e-12:
         return "the noise is too strongly correlated for it"
     # On a grid that resolves the law, the heaviest node loses weight as the cells shrink.
@@ -98,7 +101,9 @@ def _flaw(
     if now > 1e-14 + before * grids[-3].chain.mesh.shape[0] / fine.chain.mesh.shape[0]:
         return "the driven process sticks to a wall"  # the errors then fall slower than h
     scgf, a = np.abs(fine.values[[SCGF, A]])
-    column, size = (SCGF, scgf + abs(k) * a) if k else (A, a + fine.a_spread)
+    column, size = (
+        (SCGF, scgf + abs(k) * a) if not fine.chain.is_plain(k) else (A, a + fine.a_spread)
+    )
     if not errors[column] <= policy.worst_error * size + max(
         100 * fine.noise[column], 1e-9 * frame.pace * bool(k)
     ):

@@ -27,7 +27,8 @@ def widths(model: Model, points: np.ndarray, k: float | None = None) -> np.ndarr
     swelling = (noise / model.variances(here)).max(axis=-1)
     action[(swelling > _SWELLING) & np.isfinite(swelling)] = 1.0
     turned = np.where(action >= 1, _LENGTHS, np.inf).min(axis=(1, 3))
-    ended = np.where(np.isnan(push + noise).any(axis=-1), _LENGTHS, np.inf).min(axis=3).max(axis=1)
+    is_out = np.isnan(push + noise).any(axis=-1) | model.is_killed(there)
+    ended = np.where(is_out, _LENGTHS, np.inf).min(axis=3).max(axis=1)
     return np.minimum(turned, np.minimum(ended, np.where(model.is_open, np.inf, model.periods)) / 4)
 
 
@@ -44,6 +45,58 @@ def find_walls(model: Model, start: np.ndarray, width: np.ndarray) -> np.ndarray
                 if not np.isclose(_first_wall(model, start, way * width), expected, 1e-3, 1e-5):
                     return None
     return start + _SIDES[:, None] * hits * width
+
+
+def find_faces(model: Model, start: np.ndarray) -> np.ndarray:
+    """`[2, d]`: on each side, a plane that paths do not outlive, and reach alive all along it."""
+    faces, random = model.faces.copy(), np.random.RandomState(0)
+    lengths = np.multiply.outer(_SIDES, np.eye(model.size)) * model.is_open
+    reach = np.array([[_first_end(model, start, ray) for ray in rays] for rays in lengths])
+    for side, axis in np.argwhere(np.isfinite(reach)):
+        scales = np.where(np.isfinite(reach.min(axis=0)), reach.min(axis=0), reach[side, axis])
+        z = random.standard_normal((512, model.size)) * 10 ** random.uniform(-2, 2, (512, 1))
+        z = start + z * np.where(model.is_open, scales, model.periods)
+        z[:, axis] = start[axis]
+        z = z[~model.is_killed(z)]
+        step = lengths[side, axis] * reach[side, axis]
+        before, after = (model.is_killed(z + share * step) for share in (1 - 1e-9, 1 + 1e-9))
+        if after.all() and not before.any():
+            faces[side, axis] = (start + step)[axis]
+    return faces
+
+
+def _first_end(model: Model, start: np.ndarray, ray: np.ndarray) -> float:
+    """How many times `ray` away paths end. A thin layer shows as a dip in the room left."""
+    distances = np.append(0.0, 2.0 ** np.arange(-120, 120, 1 / 16))
+    z = start + distances[:, None] * ray
+    ends = model.is_killed(z)
+    last = int(ends.argmax()) if ends.any() else len(ends)
+    room = model.log_room(z)[:last]
+    for dip in np.flatnonzero(room[1:-1] < np.minimum(room[:-2], room[2:]) - 1e-9)[:8]:
+        near, far = distances[dip], distances[dip + 2]
+        for _ in range(12):
+            finer = np.linspace(near, far, 33)
+            lowest = model.log_room(start + finer[:, None] * ray)[1:-1].argmin() + 1
+            near, far = finer[lowest - 1], finer[lowest + 1]
+            if model.is_killed(start + finer[lowest] * ray):
+                return _bisected(model, start, ray, distances[dip], finer[lowest])
+    return _bisected(model, start, ray, *distances[last - 1 : last + 1]) if ends.any() else np.inf
+
+
+def _bisected(model: Model, start: np.ndarray, ray: np.ndarray, near: float, far: float) -> float:
+    share = crossing(model, (start + near * ray)[None], ((far - near) * ray)[None])[0]
+    return float(near + share * (far - near))
+
+
+def crossing(model: Model, z: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The share of each step, from a state that is alive to one that is not, at which paths end."""
+    low, width, parts = np.zeros(len(z)), 1.0, 16
+    for _ in range(12):
+        width /= parts
+        shares = low[:, None] + width * np.arange(1, parts)
+        ends = model.is_killed(z[:, None] + shares[..., None] * steps[:, None])
+        low += width * np.where(ends.any(axis=1), ends.argmax(axis=1), parts - 1)
+    return low + width
 
 
 def _first_wall(model: Model, start: np.ndarray, ray: np.ndarray) -> float:

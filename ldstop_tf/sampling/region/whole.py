@@ -44,9 +44,11 @@ def factorises_cheaply(listing: Listing) -> bool:
     return bool(np.sum(width.astype(float) ** 2) <= max(_CHEAP_FACTORS, 8.0 * size**2))
 
 
-class _Table(table.Table):
+class MovesTable(table.Table):
+    """Two of its moves may join the same states."""
+
     def _rates(self, entries: np.ndarray) -> sparse.csr_array:
-        # Moves may join the same states, and SciPy would merge them in the table's own arrays.
+        # SciPy would merge them in the table's own arrays.
         return super()._rates(entries).copy()
 
 
@@ -59,21 +61,21 @@ def solve_whole(
     g = np.where(listing.leaving, -1e30 / k, listing.g) if k else listing.g
     rows = np.append(0, np.cumsum(possible.sum(axis=1)))
     parts = listing.weights[possible], targets.astype(np.int32), rows.astype(np.int32)
-    moves = _Table(sparse.csr_array(parts, (size, size)), listing.f, g[possible], timed)
+    moves = MovesTable(sparse.csr_array(parts, (size, size)), listing.f, g[possible], timed)
     if not cheap:
         moves.method = "iterative"
-        pair = _newton(moves, k, start)
+        pair = newton(moves, k, start)
         if pair.is_sharp:
             return pair
         moves.method = resolvent.method_for(moves.matrix)
         if moves.method == "iterative":
             return pair
-    return _newton(moves, k, start)
+    return newton(moves, k, start)
 
 
 @np.errstate(all="ignore")
-def _newton(moves: table.Table, k: float, start: np.ndarray) -> Eigenpair:
-    starts = [np.zeros_like(start)] + [start] * bool(k and start.any())
+def newton(moves: table.Table, k: float, start: np.ndarray) -> Eigenpair:
+    starts = [np.zeros_like(start)] + [start] * bool((k or np.any(moves.loss)) and start.any())
     tilt = min((moves.tilt(each, k) for each in starts), key=lambda tilt: tilt.spread)
     radius, spreads = table.FIRST_RADIUS, [tilt.spread]
     while 0 < tilt.spread < np.inf and len(spreads) < table.MOST_STEPS:

@@ -1,0 +1,69 @@
+"""What is asked at a finite time, and what is found."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ldstop_tf.core.faults import Fault
+
+_ROUNDING = 2e-7  # single precision's, since users' values may have passed through it
+
+
+class Event(NamedTuple):
+    """The observable's total S = T A lies between `low` and `high`, ends included."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    def widened(self, unit: float) -> "Event":
+        """By rounding, so that a total which equals an end counts. `unit` is a usual size of S."""
+        low, high = (_ROUNDING * abs(end) + 1e-9 * unit for end in self)
+        return Event(self.low - low, self.high + high)
+
+    def holds(self, totals: np.ndarray) -> np.ndarray:
+        return (self.low <= totals) & (totals <= self.high)
+
+    def settled_by(self, least: float, most: float) -> bool | None:
+        """Whether it holds, if that is the same for every total in this range."""
+        low, high = self.widened(0.0)
+        if most < low or high < least:
+            return False
+        return True if low <= least and most <= high else None
+
+
+class Question(NamedTuple):
+    """ln E[exp(k S); alive]; or, with an `event`, ln P(event, alive)."""
+
+    horizon: float
+    k: float = 0.0
+    event: Event | None = None
+
+
+class Finding(NamedTuple):
+    """A logarithm with its whole error."""
+
+    value: float
+    error: float
+    method: str = ""
+    k: float = math.nan  # the tilt that was used
+    reason: str = ""  # cause and remedy, where it is not to be trusted
+
+    def doubted(self, fault: Fault | None, *details: object) -> "Finding":
+        """The first fault stays the reason."""
+        return (
+            self if fault is None or self.reason else self._replace(reason=fault.reason(*details))
+        )
+
+
+class Start(NamedTuple):
+    """Where paths start: in each of `states` alike, or if there are none, in the stationary law."""
+
+    states: np.ndarray | None
+
+
+class Sums(Protocol):
+    """Answers questions about one start by summing over states."""
+
+    def answer(self, question: Question) -> Finding | None:
+        """None if it cannot be afforded."""

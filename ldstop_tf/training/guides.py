@@ -1,0 +1,103 @@
+"""The controls that guide paths at finite times: those of `fit`, and more as they are needed."""
+
+import contextlib
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from ldstop_tf.core.point import OK, Point
+from ldstop_tf.core.policies import GAPS
+from ldstop_tf.errors import InputError
+from ldstop_tf.gradients import Job, Newton
+from ldstop_tf.sampling import homes
+from ldstop_tf.training.branches import Branch
+from ldstop_tf.training.hooks import Hooks
+
+_PURPOSE = 2**12
+_OVERSHOOT = 1.3  # of the way from the typical value to the target
+
+
+class Guides:
+    """Any guide gives right answers, and a good one gives them soon. So none need be finished."""
+
+    def __init__(self, job: Job, hooks: Hooks, blank: np.ndarray) -> None:
+        self.simulator, self.mean, self._blank = job.simulator, job.mean, blank
+        self._branch = Branch(job, Newton().bind(job), hooks)
+        self.known: dict[float, Point] = {}
+        self.curve: dict[float, Point] = {}  # also those of other controls, for their k, a and I
+        self._failed: list[float] = []
+
+    def learn_from(self, points: Iterable[Point]) -> None:
+        for point in points:
+            if point.status == OK and point.is_usable:
+                self.curve[point.k] = point
+                if not point.control and len(point.weights) == len(self._blank):
+                    self.known[point.k] = point
+
+    @functools.cached_property
+    def _start(self) -> tuple[Point, bool]:
+        self.simulator.control.set_flat(self._blank)
+        self.mean.restart(0.0, _PURPOSE)
+        try:
+            return self.mean.warm_up()[0], self.mean.mixed or self.mean.is_summed
+        except InputError:  # it may blow up in the long run, and still not by the horizon
+            first = self.simulator.traits.start[None].astype(self.simulator.space.dtype)
+            return Point(0.0, weights=self._blank, walkers=first), False
+
+    @property
+    def origin(self) -> Point:
+        """Typical states, with weights that do not steer."""
+        return self._start[0]
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the process settles. If not, there is nothing for a control to learn."""
+        return self._start[1]
+
+    @functools.cached_property
+    def homes(self) -> list[Point]:
+        """Other basins, which paths may reach too rarely to be sampled."""
+        if self.simulator.exact or not self.is_stationary:
+            return []
+        self.mean.restart(0.0, _PURPOSE)
+        return homes.other_basins(self.mean, self.origin)
+
+    def at(self, k: float, target: float = np.nan) -> Point:
+        """The guide at `k`; or an earlier one, if that is as far as it gets or is past `target`."""
+        if k in self.known:
+            return self.known[k]
+        if self.simulator.traits.is_plain(k) or not self.is_stationary:
+            return self.origin
+        before = [p for p in self.known.values() if p.k * k >= 0 and abs(p.k) < abs(k)]
+        with np.errstate(all="ignore"):
+            past = [
+                p
+                for p in before
+                if (p.a - self.origin.a) / np.float64(target - self.origin.a) > _OVERSHOOT
+            ]
+        if past:  # a short time needs a large k, but no more extreme states for that
+            return min(past, key=lambda point: abs(point.k))
+        start = min(
+            [*(p for p in self.known.values() if p.k * k >= 0), self.origin],
+            key=lambda p: abs(p.k - k),
+        )
+        reached, aim = max(before, key=lambda p: abs(p.k), default=self.origin), k
+        for _ in range(3):
+            if not any(0 < failed / aim <= 1 for failed in self._failed if aim):
+                if self._walk(start, aim):
+                    return self.known[aim]
+                self._failed.append(aim)
+            start, aim = reached, (aim + reached.k) / 2
+        before = [p for p in self.known.values() if p.k * k >= 0 and abs(p.k) < abs(k)]
+        return max(before, key=lambda point: abs(point.k), default=self.origin)
+
+    def _walk(self, start: Point, k: float) -> bool:
+        if not self.simulator.dynamics.search.diverges(k):
+            with contextlib.suppress(InputError), np.errstate(all="ignore"):
+                for point in self._branch.walk(start, k):
+                    is_past_edge = self.simulator.exact and point.gap > GAPS.past_edge * point.scale
+                    if is_past_edge or not point.is_usable:
+                        break
+                    self.known[point.k] = point
+        return k in self.known
