@@ -133,7 +133,7 @@ class Phases:
 class Finite:
     """Finite times. Errors are those of a logarithm, and work is about nanoseconds of one core."""
 
-    aim: float = 0.004  # for a probability, by sampling
+    aim: float = 0.005  # for a probability, by sampling
     mgf_aim: float = 1e-3
     summed: float = 2e-3  # a sum that is less precise is also sampled
     rough: float = 0.05  # until then, sampling may take the most work

@@ -121,9 +121,20 @@ class Fields:
         return self.killing.log_room(x) if self.killing else tf.zeros_like(x[:, 0])
 
     def nearness(self, x: tf.Tensor) -> tf.Tensor:
-        """One over the distance to where paths end, in units of the noise."""
-        slope = calculus.to_noise(self.noise(x), calculus.gradient(self.log_room, x))
-        return tf.sqrt(tf.reduce_sum(slope**2, axis=1))
+        """One over the distance to where paths end, in units of the noise.
+
+        It is read from the bend of `log_room`, which a smooth factor changes less than its slope.
+        """
+        sigma = self.noise(x)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(x)
+            slope = calculus.gradient(self.log_room, x)
+            way = calculus.to_noise(sigma, tf.stop_gradient(slope))
+            way *= tf.math.reciprocal_no_nan(tf.sqrt(tf.reduce_sum(way**2, axis=1, keepdims=True)))
+            way = calculus.to_state(sigma, way)
+            along = slope * way
+        bend = tf.reduce_sum(tape.gradient(along, x, unconnected_gradients="zero") * way, axis=1)
+        return tf.sqrt(tf.maximum(-bend, 0))
 
     def spread(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The noise as `[batch, d, m]`, and the periods."""

@@ -94,7 +94,8 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
         return tolerance(settings, point, TOLERANCES.whole)
 
     mean.begin(k, trained, _PURPOSE)
-    selected = mean.equilibrate(trained.weights, k)
+    with clock.share(costs.spare_share(simulator, 1.0)):
+        selected = mean.equilibrate(trained.weights, k)
     states, stride, mixed = mean.states, mean.stride, mean.mixed
     forecast = costs.Forecast.of(mean, trained, aim_for(settings, trained))
     with clock.share(costs.spare_share(simulator, PHASES.measuring_share)):

@@ -72,7 +72,7 @@ class FiniteCalls:
             start: `"stationary"`, or one state, or a batch of equally likely ones (labels, for a
                 matrix). By default `x0`; for a matrix with none, every state alike.
             atol, rtol: Aim for an error of `atol + rtol * |value|`, and mark a value that misses it
-                `"unconverged"`. Left out, sampling aims for 0.004 within a limit on the work.
+                `"unconverged"`. Left out, sampling aims for 0.005 within a limit on the work.
             seconds: A budget for the whole call; the best so far comes back.
             seed: For this call; by default the trainer's.
             verbose: As in `fit`.
