@@ -11,6 +11,23 @@ from ldstop_tf._backend.tracing import traced
 
 _PASSES = ("Identity", "StopGradient", "EnsureShape")
 _RESHAPES = ("Reshape", "Squeeze", "ExpandDims")
+_KINKS = (
+    "Abs",
+    "Sqrt",
+    "Maximum",
+    "Minimum",
+    "Max",
+    "Min",
+    "Relu",
+    "Sign",
+    "Floor",
+    "FloorMod",
+    "Ceil",
+    "Round",
+    "Atan2",
+    "Select",
+)
+_GUARD = "guarded"
 _TRUE = -1e4  # the logarithm where the condition holds
 
 
@@ -19,7 +36,11 @@ def log_room(condition: Callable[[tf.Tensor], tf.Tensor]) -> Field:
 
     A part that is no comparison, such as a test for equality, counts as a constant.
     """
-    function = traced(lambda x: tf.cast(_of(condition(x), False, x.dtype), x.dtype))
+
+    def inline(x: tf.Tensor) -> tf.Tensor:
+        return _of(condition(x), False, x.dtype)
+
+    function = traced(inline)
 
     @functools.cache
     def graph(shape: tuple[int | None, ...], dtype: tf.DType) -> Field:
@@ -28,7 +49,26 @@ def log_room(condition: Callable[[tf.Tensor], tf.Tensor]) -> Field:
         except Exception:  # the user's function needs to know the size of its batch
             return function.get_concrete_function(tf.TensorSpec(shape, dtype))
 
-    return lambda x: tf.ensure_shape(graph(tuple(x.shape), x.dtype)(x), x.shape[:1])
+    return lambda x: inline(x) if tf.inside_function() else graph(tuple(x.shape), x.dtype)(x)
+
+
+def is_smooth(room: Field, x: tf.Tensor) -> bool:
+    """Whether `room`, from `log_room`, has no kink or step where the condition is false."""
+    output = traced(room).get_concrete_function(x).graph.outputs[0]
+    waiting, seen = [output.op], set()
+    while waiting:
+        op = waiting.pop()
+        if op.type in _KINKS or op.type.endswith("PartitionedCall"):
+            return False
+        # A guard on a logarithm acts only where the condition holds.
+        inputs = list(op.inputs)[1:] if op.name.split("/")[-1].startswith(_GUARD) else op.inputs
+        for part in inputs:
+            if part.dtype == tf.bool:
+                return False
+            if part.dtype.is_floating and part.op not in seen:
+                seen.add(part.op)
+                waiting.append(part.op)
+    return True
 
 
 def _of(truth: tf.Tensor, negated: bool, dtype: tf.DType) -> tf.Tensor:
@@ -59,10 +99,19 @@ def _below(low: tf.Tensor, high: tf.Tensor) -> tf.Tensor:
     if kind == "Abs":
         return _below(parts[0], high) + _log(high + parts[0])
     if kind == "Sqrt":
-        return _log(high * tf.abs(high) - parts[0])
+        return _log(high * high - parts[0])
+    if kind == "Select" and (squares := _under_norm(low)) is not None:
+        return _log(high * high - squares)
     return _log(high - low)
+
+
+def _under_norm(norm: tf.Tensor) -> tf.Tensor | None:
+    """The sum of squares, if this is the `where` by which `tf.norm` guards its root at zero."""
+    test, _, root = (part.op for part in norm.op.inputs)
+    is_guard = test.type == "Equal" and root.type == "Sqrt" and test.inputs[0].op.type == "Sum"
+    return test.inputs[0] if is_guard and test.inputs[0].shape == norm.shape else None
 
 
 def _log(room: tf.Tensor) -> tf.Tensor:
     inside = room > np.finfo(room.dtype.as_numpy_dtype).tiny
-    return tf.where(inside, tf.math.log(tf.where(inside, room, 1)), _TRUE)
+    return tf.where(inside, tf.math.log(tf.where(inside, room, 1, _GUARD)), _TRUE, _GUARD)

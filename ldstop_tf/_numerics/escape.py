@@ -10,7 +10,7 @@ from ldstop_tf._numerics.statistics import Estimate
 
 _MOST_ITERATIONS, _ROUNDING = 200, 1e-13
 _MOST_STATES, _THIN = 5000, 3  # any number of states will do if each has so few moves
-_STEPS = 8 * 2 ** np.arange(7)
+_STEPS, _LIFETIMES = 8 * 2 ** np.arange(7), 4.0
 
 
 def _factorised(rates: sparse.csr_array, killing: np.ndarray) -> elimination.Solve | None:
@@ -42,7 +42,22 @@ def escape_rate(rates: sparse.csr_array, loss: np.ndarray, start: np.ndarray) ->
 def log_survival(
     rates: sparse.csr_array, loss: np.ndarray, start: np.ndarray, horizon: float
 ) -> Estimate | None:
-    """In continuous time, by implicit Euler steps, extrapolated in their number."""
+    """In continuous time. After a few lifetimes it falls at the escape rate, which is checked."""
+    rate = escape_rate(rates, loss, np.ones(len(loss)))
+    if rate is None or rate.value * horizon <= _LIFETIMES:
+        return _stepped(rates, loss, start, horizon)
+    time = _LIFETIMES / rate.value
+    early, late = (_stepped(rates, loss, start, each) for each in (time / 2, time))
+    if early is None or late is None:
+        return None
+    error = late.error + rate.error * horizon + 2 * abs(early.value - late.value - _LIFETIMES / 2)
+    return Estimate(late.value - rate.value * (horizon - time), error)
+
+
+def _stepped(
+    rates: sparse.csr_array, loss: np.ndarray, start: np.ndarray, horizon: float
+) -> Estimate | None:
+    """By implicit Euler steps, extrapolated in their number."""
     table: list[list[float]] = []
     for steps in _STEPS:
         if (solve := _factorised(rates, loss + steps / horizon)) is None:

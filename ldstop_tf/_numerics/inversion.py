@@ -7,13 +7,16 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ldstop_tf._numerics.ledger import UnaffordableError
-from ldstop_tf._numerics.propagation import Transform
+from ldstop_tf._numerics.propagation import Transform, Window
 from ldstop_tf._numerics.statistics import Estimate
 
 _DEPTH = 26.0  # the window leaves out e^−_DEPTH of the tilted law on each side
 _FIRST_MODES, _MOST_MODES, _MOST_POINTS = 24, 2**13, 2**21
 _AIM, _FAINT = 1e-6, 1e-7
 _FINEST = 1e3  # a lattice's span, against the least gap between its values
+
+
+_ROUGHLY = Window(accuracy=2e-3)  # enough to choose a contour
 
 
 class Structure(NamedTuple):
@@ -24,6 +27,7 @@ class Structure(NamedTuple):
     unit: float  # a rough size of S
     span: float = 0.0  # if not 0, S is `origin` plus a whole number of these
     origin: float = 0.0
+    blur: float = 0.0  # how far rounding may move S off that lattice
     atoms: np.ndarray = np.zeros((0, 2))  # else the values that S can equal, and their ln P
     revival: float = 0.0  # at multiples of this frequency a spectrum may return after dying out
 
@@ -33,7 +37,7 @@ class Total(Protocol):
 
     structure: Structure
 
-    def transform(self, k: float, omegas: np.ndarray, centre: float) -> Transform: ...
+    def transform(self, k: float, omegas: np.ndarray, window: Window) -> Transform: ...
 
 
 class Contour(NamedTuple):
@@ -43,25 +47,30 @@ class Contour(NamedTuple):
     low: float
     high: float
 
+    @property
+    def window(self) -> Window:
+        return Window((self.low + self.high) / 2, (self.high - self.low) / 2)
 
-def span_of(values: np.ndarray) -> float:
-    """The largest number of which all are whole multiples but for rounding, or 0."""
-    values = np.unique(np.append(np.abs(values), 0.0))
+
+def span_of(values: np.ndarray, origin: float) -> tuple[float, float]:
+    """The longest step that leads from `origin` to all values, or 0; and the worst misfit."""
+    is_single = np.array_equal(values, values.astype(np.float32))
+    rounding = (2e-7 if is_single else 1e-13) * abs(origin), 2e-7 if is_single else 1e-13
+    values = np.unique(np.append(np.abs(values - origin), 0.0))
     gaps = np.diff(values)
-    if not (gaps > 1e-9 * values[-1]).any():
-        return 0.0
-    least = gaps[gaps > 1e-9 * values[-1]].min()
-    for parts in range(1, int(_FINEST) + 1):
+    gaps = gaps[gaps > 1e-9 * values[-1]]
+    for parts in range(1, int(_FINEST) + 1 if gaps.size else 0):
         for some in (values[:64], values):
-            counts = np.rint(some * parts / least)
+            counts = np.rint(some * parts / gaps.min())
             span = counts @ some / (counts @ counts + 1e-300)
+            misfit = np.abs(some - counts * span)
             if np.any(
-                np.abs(some - counts * span) > np.minimum(2e-7 * some + 1e-9 * span, span / 1e4)
+                misfit > np.minimum(rounding[0] + rounding[1] * (some + values[-1]), span / 1e4)
             ):
                 break
         else:
-            return float(span)
-    return 0.0
+            return float(span), float(misfit.max())
+    return 0.0, 0.0
 
 
 class Inversion:
@@ -76,7 +85,7 @@ class Inversion:
     def _log_mgf(self, k: float) -> float:
         if k not in self._logs:
             try:
-                self._logs[k] = self.total.transform(k, np.zeros(0), 0.0)
+                self._logs[k] = self.total.transform(k, np.zeros(0), _ROUGHLY if k else Window())
             except UnaffordableError:
                 if not k:
                     raise
@@ -96,13 +105,15 @@ class Inversion:
             step = min(step * np.clip(abs(bend + 1e-300) ** -0.5, 0.2, 10), too_long / 2)
         raise UnaffordableError
 
-    def saddle(self, total: float) -> float:
+    def saddle(self, total: float, guess: float = 0.0) -> float:
         """The k at which Chernoff's bound for `total` is about the best."""
 
         def bound(k: float) -> float:
             return self._log_mgf(k) - k * total
 
-        step = self._step(0.0, 1 / self.structure.unit)
+        step = abs(guess) / 8 or self._step(0.0, 1 / self.structure.unit)
+        for k in (guess - step, guess, guess + step, 0.0):
+            bound(k)
         for _ in range(80):
             known = sorted({*self._logs, 0.0})
             best = min(range(len(known)), key=lambda place: bound(known[place]))
@@ -111,7 +122,7 @@ class Inversion:
                 inner = known[1 if best == 0 else -2]
                 if bound(inner) - bound(k) < 0.02 and abs(k - inner) > abs(k) / 4:  # S has an end
                     return k
-                bound(k + np.sign(k) * max(step, 0.7 * abs(k)))
+                bound(k + (1 if best else -1) * max(step, min(0.7 * abs(k), 3 * abs(k - inner))))
                 continue
             rises = [bound(known[best + way]) - bound(k) for way in (-1, 1)]
             gaps = [abs(known[best + way] - k) for way in (-1, 1)]
@@ -128,17 +139,14 @@ class Inversion:
         level, ends = self._log_mgf(k), []
         near = min((abs(other - k) for other in self._logs if other != k), default=abs(k))
         for way, limit in ((-1, self.structure.least), (1, self.structure.most)):
-            reach, step = way * (limit - total), near
-            for _ in range(12):
+            bound, step = np.inf, near
+            for _ in range(20):
                 rise = self._log_mgf(k + way * step) - level - way * step * total
-                reach = min(reach, (rise + _DEPTH) / step)
-                if _DEPTH / 6 < rise < np.inf or (np.isinf(rise) and step > near):
+                before, bound = bound, min(bound, (rise + _DEPTH) / step)
+                if bound > 0.75 * before:
                     break
-                if np.isinf(rise):
-                    step = near = step / 2
-                elif step < near * 2**6:
-                    step *= 2.5
-            ends.append(total + way * max(reach, 0.0))
+                step *= 2.5 if rise < np.inf else 0.4
+            ends.append(total + way * max(min(way * (limit - total), bound), 0.0))
         margin = 0.05 * (ends[1] - ends[0]) + self.structure.span
         if not 0 < margin < np.inf:
             raise UnaffordableError
@@ -216,6 +224,8 @@ class Inversion:
             area = np.where(rate == 0, high - low + span, area)
             return np.exp(-1j * omegas * (near - centre)) * area / length
 
+        if contour not in self._spectra:
+            self._logs[k] = self.total.transform(k, np.zeros(0), Window())
         scale = self._log_mgf(k) - k * near
         known = np.exp(atoms - scale)
         modes = points // 2 if span else max(_FIRST_MODES, self._revived(contour, length))
@@ -223,6 +233,7 @@ class Inversion:
         if not found.value > 2 * found.error:
             return Estimate(np.nan, np.inf)
         error = found.error / (found.value - found.error) + self._logs[k].error
+        error += self.structure.blur * (abs(k) + np.pi / span) if span else 0.0
         return Estimate(float(scale + np.log(found.value)), float(error))
 
     def _revived(self, contour: Contour, length: float) -> int:
@@ -230,8 +241,7 @@ class Inversion:
         revival, passed = self.structure.revival, 0
         while revival and passed * revival * length < 2 * np.pi * _MOST_MODES:
             omegas = revival * (passed + np.arange(1, 4))
-            centre = (contour.low + contour.high) / 2
-            alive = np.abs(self.total.transform(contour.k, omegas, centre).spectrum) > _FAINT
+            alive = np.abs(self.total.transform(contour.k, omegas, contour.window)[1]) > _FAINT
             if not alive.any():
                 return math.ceil(passed * revival * length / np.pi)
             passed += int(np.flatnonzero(alive)[-1]) + 1
@@ -256,7 +266,7 @@ class Inversion:
             spectrum, error = self._spectra.get(contour, (np.ones(1, complex), 0.0))
             if len(spectrum) <= modes:
                 try:
-                    more = self.total.transform(contour.k, omegas[len(spectrum) :], centre)
+                    more = self.total.transform(contour.k, omegas[len(spectrum) :], contour.window)
                 except UnaffordableError:
                     return found
                 spectrum, error = np.append(spectrum, more.spectrum), max(error, more.error)

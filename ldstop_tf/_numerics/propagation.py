@@ -15,7 +15,7 @@ from ldstop_tf._numerics.ledger import Budget, Ledger, UnaffordableError
 _EPS, _NONE = float(np.finfo(float).eps), np.zeros(0)
 _MOST_NUMBERS, _MOST_DENSE = 2**21, 1500  # in the arrays of one call; states
 _TAYLOR, _NEGLIGIBLE, _WIDEST = 14, 1e-15, 600.0
-_LEAST_STEPS, _USUAL_STEPS, _ACCURACY = 12, 180, 3e-7  # of the rational method
+_LEAST_STEPS, _USUAL_STEPS = 8, 150  # of the rational method
 # The Padé approximant (2, 3) of eˣ, which damps stiff modes, as partial fractions.
 _DENOMINATOR = np.poly1d([-1 / 60, 3 / 20, -3 / 5, 1])
 _POLES = _DENOMINATOR.roots
@@ -30,11 +30,24 @@ class Transform(NamedTuple):
     error: float
 
 
+class Window(NamedTuple):
+    """Where the tilted law of S lies, and the error that will do where more work lowers it."""
+
+    centre: float = 0.0
+    reach: float = 0.0
+    accuracy: float = 1e-6
+
+
 class _Task(NamedTuple):
     k: float
     omegas: np.ndarray
     horizon: float
     level: float  # taken off the observable in each unit of time, for the phases only
+    turning: float = 0.0  # the most that a phase which lasts may turn by the horizon
+    accuracy: float = 0.0
+
+
+_ANYWHERE = Window()
 
 
 class Propagator:
@@ -51,17 +64,20 @@ class Propagator:
 
     @np.errstate(all="ignore")
     def __call__(
-        self, k: float, horizon: float, omegas: np.ndarray = _NONE, centre: float = 0.0
+        self, k: float, horizon: float, omegas: np.ndarray = _NONE, window: Window = _ANYWHERE
     ) -> Transform:
-        ledger, level = self.ledger, centre / horizon
+        ledger, centre, level = self.ledger, window.centre, window.centre / horizon
         width = max(1, _MOST_NUMBERS // (len(ledger.weights) + 3 * ledger.size))
         if len(omegas) > width:
             parts = np.array_split(omegas, -(-len(omegas) // width))
-            logs, spectra, errors = zip(*(self(k, horizon, p, centre) for p in parts), strict=True)
+            logs, spectra, errors = zip(*(self(k, horizon, p, window) for p in parts), strict=True)
             return Transform(logs[0], np.concatenate(spectra), max(errors))
         methods: list[tuple[float, Callable[[_Task], Transform], float]] = []
         inner = float(np.clip(level, ledger.f.min(), ledger.f.max())) if ledger.timed else level
-        task, columns = _Task(k, omegas, horizon, inner), 1 + 4 * len(omegas)
+        task = _Task(
+            k, omegas, horizon, inner, omegas.max(initial=0.0) * window.reach, window.accuracy
+        )
+        columns = 1 + 4 * len(omegas)
         steps = self._steps(task)
         if ledger.size <= _MOST_DENSE and np.isfinite(steps):
             products = np.log2(steps + ledger.size) * (1 if ledger.timed else 1.5) + _TAYLOR
@@ -70,7 +86,8 @@ class Propagator:
         living = min(len(omegas), 48 + len(omegas) * 60 / steps)
         each = 4e4 + (len(ledger.weights) + ledger.size) * (25 + 12 * living)
         methods.append((steps * each, self._stepped, inner))
-        methods.append((3e6 + self._rational_work(task, _USUAL_STEPS), self._rational, level))
+        implicit = self._rational_work(task, max(_USUAL_STEPS, 5 * task.turning))
+        methods.append((3e6 + implicit, self._rational, level))
         for work, method, own in sorted(
             methods, key=lambda each: np.nan_to_num(each[0], nan=np.inf)
         ):
@@ -207,7 +224,7 @@ class Propagator:
         value, spectrum = self._at_start(vector.logs, vector.waves[:, :, 0].T)
         return Transform(value, spectrum, 4 * _EPS * (steps + abs(_finite(value))))
 
-    def _rational_work(self, task: _Task, steps: int) -> float:
+    def _rational_work(self, task: _Task, steps: float) -> float:
         size, band = self.ledger.size, self._band
         factorising = size * (1500 + band * (60 + band / 2))
         return 3 * (1 + len(task.omegas)) * (factorising + steps * size * (25 + 5 * band**0.75))
@@ -236,16 +253,18 @@ class Propagator:
 
     def _rational(self, task: _Task) -> Transform:
         """Implicit steps, for stiff rates. Their number doubles until the result stays."""
-        shift, steps = self._eigenvalue(task.k, task.horizon), _LEAST_STEPS
+        shift = self._eigenvalue(task.k, task.horizon)
+        # Longer steps would damp a wave that should last, and agree with one another on that.
+        steps = max(_LEAST_STEPS, math.ceil(task.turning / 2))
         rounding = 4 * _EPS * task.horizon * np.abs(self._diagonal(task.k)).max()
         before = self._implicit(task, shift, steps)
         while True:
             steps *= 2
             found = self._implicit(task, shift, steps)
             change = np.abs(np.append(found.spectrum - before.spectrum, found[0] - before[0])).max()
-            if change / 16 <= _ACCURACY + rounding:  # halving the step gains a factor of 32
+            if change / 16 <= task.accuracy + rounding:  # halving the step gains a factor of 32
                 return found._replace(error=change / 16 + rounding)
-            if steps > 32 * _USUAL_STEPS:
+            if steps > 32 * _USUAL_STEPS + 8 * task.turning:
                 raise UnaffordableError
             before = found
 

@@ -55,11 +55,11 @@ def lag_correlation(values: np.ndarray) -> float:
 
 
 def log_spread(log_weights: np.ndarray) -> float:
-    """Their variance along the last axis, on average; plus what the paths that have ended add."""
-    alive = log_weights > -np.inf
-    if alive.all():
+    """Their variance along the last axis; where paths end, what does as much harm to the mean."""
+    if (log_weights > -np.inf).all():
         return float(log_weights.var(axis=-1).mean())
-    return float(log_weights[alive].var() - np.log(alive.mean())) if alive.any() else np.inf
+    weights = np.exp(log_weights - log_weights.max()) if log_weights.max() > -np.inf else np.nan
+    return float(np.nan_to_num(np.log(np.mean(weights**2) / np.mean(weights) ** 2), nan=np.inf))
 
 
 def resampled(shares: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -184,6 +184,10 @@ class Checks:
             'this process is discrete. Use gradient="score" or "newton".'
         )
 
+    def why_no_bound(self) -> str:
+        """The cause if only the default fit serves this process, else `""`."""
+        return ""
+
     def inspect(self, states: np.ndarray) -> None:
         """Raise if the process itself is at fault at these states, which walkers have reached."""
 

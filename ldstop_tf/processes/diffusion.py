@@ -138,13 +138,13 @@ class DiffusionDynamics(Dynamics):
         self.fields, periods = fields, tuple(fields.periods.tolist())
         self.space = Space("continuous", fields.x0.shape, fields.precision, periods=periods)
         varies = fields.reading("f").form.degree > 0
-        killed = fields.killing is not None
+        killing, batch = fields.killing, functions.probe_batch(fields.x0, fields.precision)
         self.traits = Traits(
             *(fields.x0, dt),
             bounded=all(periods),
             observable_varies=varies,
-            killed=killed,
-            needs_populations=killed,
+            killed=killing is not None,
+            needs_populations=killing is not None and not killing.is_smooth(batch),
         )
         self.checks, self.search = checks or DiffusionChecks(fields, dt), DiffusionSearch(fields)
         self.checks.require_stable(fields.x0[None])
@@ -189,7 +189,7 @@ class DiffusionDynamics(Dynamics):
         for_local = fields.columns * (model.footprint * general + size * fields.g_varies)
         fine, potential = None, None
         if isinstance(model, controls.Potential):
-            fine = FineStep(self, model, footprint + for_local)
+            fine = FineStep(self, model, (footprint + for_local) * (1 + self.traits.killed))
             potential = at(0.0).potential if fields.killing else model.value
         return Simulator(
             *(self, model, at, potential, self.terms),
@@ -197,7 +197,7 @@ class DiffusionDynamics(Dynamics):
             exact=type(model) is controls.QuadraticPotential and fields.is_linear_quadratic(),
             footprint=footprint,
             more_for_local=for_local,
-            stepper=lambda: fine if fields.killing else None,
+            stepper=lambda: fine if self.traits.needs_populations else None,
             refinable=lambda: fine and Refinable(fields.weak_order, fine.resized),
         )
 

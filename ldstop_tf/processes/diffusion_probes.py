@@ -34,6 +34,11 @@ class DiffusionChecks(Checks):
             self.fields.require_differentiable(name, reason)
         return ""
 
+    def why_no_bound(self) -> str:
+        return "A killed diffusion needs the barrier of the default fit." * bool(
+            self.fields.killing
+        )
+
     def require_stable(self, states: np.ndarray) -> None:
         stiffness = self._stiffness(self.fields.drift, states)
         if stiffness > STEPPING.unstable:
@@ -53,6 +58,12 @@ class DiffusionChecks(Checks):
         return float(np.median(np.nan_to_num(ratio, nan=0.0, posinf=1e6, neginf=0.0)))
 
     def doubted(self, simulator: Simulator, point: Point) -> Point:
+        if simulator.traits.needs_populations:  # a step takes the drift and the rim to be flat
+            bias = self.dt * abs(point.scgf) * max(abs(point.scgf), abs(point.rate)) / 4
+            bias += abs(point.scgf) * self._stiffness(self.fields.drift, point.walkers) / 2
+            point = point.replace(
+                scgf_err=np.hypot(point.scgf_err, bias), rate_err=np.hypot(point.rate_err, bias)
+            )
         # Only walkers have a stride. A sum over cells counts a jump rightly.
         if point.stride > 1 and g_jumps(self.fields, point.walkers):
             return point.doubted(Fault.G_JUMPS)

@@ -52,3 +52,7 @@ class Killing:
     def log_room(self) -> Where:
         """Near where a diffusion is killed, its V is this plus a smooth function."""
         return conditions.log_room(self)
+
+    def is_smooth(self, x: tf.Tensor) -> bool:
+        """Whether Λ holds all that `log_room` adds. A kink adds a term that no sample sees."""
+        return conditions.is_smooth(self.log_room, x)

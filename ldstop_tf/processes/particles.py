@@ -189,7 +189,7 @@ class ParticleDynamics(DiffusionDynamics):
         footprint = simulator.footprint + 2 * given.count * self._lists[0].slots
         views = {**simulator.views, "particles": particles}
         stepper = simulator.stepper()
-        if self._held and not stepper and isinstance(control, controls.Potential):
+        if self._held and not self.traits.killed and isinstance(control, controls.Potential):
             steps = given, self.traits.step_time, self._held, footprint
             stepper = HeldStep(self.fields, self._among, self._limits.excess, control, *steps)
         return dataclasses.replace(

@@ -15,6 +15,7 @@ from ldstop_tf.training.branches import Branch
 from ldstop_tf.training.hooks import Hooks
 
 _PURPOSE = 2**12
+_MOST_STAGES, _GROWTH = 12, 3.0  # of k, from one guide to the next
 _OVERSHOOT = 1.3  # of the way from the typical value to the target
 
 
@@ -69,28 +70,33 @@ class Guides:
             return self.known[k]
         if self.simulator.traits.is_plain(k) or not self.is_stationary:
             return self.origin
-        before = [p for p in self.known.values() if p.k * k >= 0 and abs(p.k) < abs(k)]
-        with np.errstate(all="ignore"):
-            past = [
-                p
-                for p in before
-                if (p.a - self.origin.a) / np.float64(target - self.origin.a) > _OVERSHOOT
-            ]
-        if past:  # a short time needs a large k, but no more extreme states for that
-            return min(past, key=lambda point: abs(point.k))
-        start = min(
-            [*(p for p in self.known.values() if p.k * k >= 0), self.origin],
-            key=lambda p: abs(p.k - k),
-        )
-        reached, aim = max(before, key=lambda p: abs(p.k), default=self.origin), k
-        for _ in range(3):
-            if not any(0 < failed / aim <= 1 for failed in self._failed if aim):
-                if self._walk(start, aim):
-                    return self.known[aim]
+        for _ in range(_MOST_STAGES):
+            before = [p for p in self.known.values() if p.k * k > 0 and abs(p.k) <= abs(k)]
+            before = [self.known.get(0.0, self.origin), *sorted(before, key=lambda p: abs(p.k))]
+            way = (target - self.origin.a) * np.sign(k)
+            # A short time needs a large k, but no more extreme states for that.
+            past = [p for p in before[1:] if abs(p.a - self.origin.a) > _OVERSHOOT * way > 0]
+            if past or k in self.known:
+                return self.known.get(k) or past[0]
+            reached = before[-1]
+            edge = min(
+                (abs(each) for each in self._failed if each * k > 0 or not each), default=np.inf
+            )
+            if edge <= 1.2 * abs(reached.k) or self.mean.clock.is_out:
+                break
+            aim = min(abs(k), max(_GROWTH * abs(reached.k), self._first_k))
+            aim = float(np.sign(k) * (aim if aim < edge else (edge + abs(reached.k)) / 2))
+            near = min([reached, *self.known.values()], key=lambda point: abs(point.k - aim))
+            if not self._walk(near, aim):
                 self._failed.append(aim)
-            start, aim = reached, (aim + reached.k) / 2
-        before = [p for p in self.known.values() if p.k * k >= 0 and abs(p.k) < abs(k)]
-        return max(before, key=lambda point: abs(point.k), default=self.origin)
+        return reached
+
+    @functools.cached_property
+    def _first_k(self) -> float:
+        """About where the driven process is far from the typical one."""
+        origin = self.origin
+        time = origin.stride * np.mean(self.mean.local(origin.walkers, origin.weights, 0.0).weight)
+        return _GROWTH / (origin.a_spread * time) if origin.a_spread > 0 else np.inf
 
     def _walk(self, start: Point, k: float) -> bool:
         if not self.simulator.dynamics.search.diverges(k):

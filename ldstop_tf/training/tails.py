@@ -22,7 +22,7 @@ from ldstop_tf.sampling.finite.tally import Tally, effective, log_shares
 from ldstop_tf.training.guides import Guides
 
 _PURPOSE = 2**18
-_MOST_PILOTS, _MOST_HALVINGS = 30, 4
+_MOST_PILOTS, _MOST_STALLED, _MOST_HALVINGS = 30, 5, 4
 _MOST_NUMBERS, _MOST_WALKERS, _MOST_FILMED = 2**23, 2**16, 2**25  # in one run
 
 
@@ -133,6 +133,7 @@ class Sampler:
         if event is None:
             return self._trial(k, horizon)
         k, best, below, above = self._first_k(horizon, event), None, -np.inf, np.inf
+        stalled = 0
         for _ in range(_MOST_PILOTS):
             total = event[k < 0] if k else np.nan
             trial = self._trial(k, horizon, total / horizon)
@@ -153,7 +154,8 @@ class Sampler:
                 self._found.append((trial.mean / horizon, k))
                 return trial
             below, above = (k, above) if trial.mean < total else (below, k)
-            if self.clock.is_out or above - below < 0.01 * abs(k):
+            stalled = 0 if best is trial else stalled + 1
+            if self.clock.is_out or above - below < 0.01 * abs(k) or stalled > _MOST_STALLED:
                 break
             k = self._next_k(trial, total, below, above)
         return best
@@ -178,15 +180,19 @@ class Sampler:
         if trial is None:
             return {first: Finding(np.nan, np.nan, "no run", first.k).doubted(Fault.PATHS_BLEW_UP)}
         alike = [q for q in questions if q.horizon == first.horizon and q.event and first.event]
-        found = self._measured(trial.course, alike or [first])
+        doubt = self._doubt(first, trial)
+        with self.clock.share(FINITE.training_share if doubt else 1.0):
+            found = self._measured(trial.course, alike or [first], is_futile=bool(doubt))
         bar = 1.5 * max(found[first].error, aim_for(self.settings, first, found[first].value))
         return {
-            question: self._checked(question, finding, trial)
+            question: finding._replace(reason=doubt or finding.reason)
             for question, finding in found.items()
             if question == first or (finding.error <= bar and not finding.reason)
         }
 
-    def _measured(self, course: Course, questions: list[Question]) -> dict[Question, Finding]:
+    def _measured(
+        self, course: Course, questions: list[Question], is_futile: bool
+    ) -> dict[Question, Finding]:
         runner, settings, clock = self.runner, self.settings, self.clock
         order, entries = (
             runner.refinable.order if runner.refinable else 0,
@@ -224,7 +230,7 @@ class Sampler:
             left = max(left, FINITE.most_work * (FINITE.rough < noise < 1e3)) - spent
             if clock.is_limited:
                 left = 0.9 * clock.left * spent / max(began - clock.left, 1e-9)
-            affordable, count = left / each, FINITE.populations
+            affordable, count = 0 if is_futile else left / each, FINITE.populations
             if (
                 tallies[0].scatter > FINITE.scatter
                 and affordable > 4 * count
@@ -247,21 +253,18 @@ class Sampler:
             for question, tally in zip(questions, tallies, strict=True)
         }
 
-    def _checked(self, question: Question, finding: Finding, trial: _Trial) -> Finding:
-        """For what the paths cannot show of themselves."""
+    def _doubt(self, question: Question, trial: _Trial) -> str:
+        """A reason that the paths cannot show of themselves, or `""`."""
         guides, k, horizon = self.guides, trial.course.k, question.horizon
         if self.start.states is None and not guides.is_stationary:
-            return finding.doubted(Fault.NOT_MIXED)
+            return Fault.NOT_MIXED.reason()
         for home in guides.homes if k or self.start.states is None else ():
             if self.start.states is None or k * (home.a * horizon - trial.mean) > 0:
-                return finding.doubted(Fault.RARE_CROSSING, home.a)
-        if self.simulator.space.kind == "iid" and k in guides.known and not finding.reason:
-            audited = guides.mean.audited(self._as_point(guides.known[k], trial))
-            return finding._replace(reason=audited.reason)
-        may_be_infinite = self.simulator.dynamics.search.diverges(k) and not self.simulator.exact
-        return finding.doubted(
-            Fault.MAY_BE_INFINITE if may_be_infinite and not question.event else None
-        )
+                return Fault.RARE_CROSSING.reason(home.a)
+        if self.simulator.space.kind == "iid" and k in guides.known:
+            return guides.mean.audited(self._as_point(guides.known[k], trial)).reason
+        is_unbounded = self.simulator.dynamics.search.diverges(k) and not self.simulator.exact
+        return Fault.MAY_BE_INFINITE.reason() if is_unbounded and not question.event else ""
 
     def _as_point(self, guide: Point, trial: _Trial) -> Point:
         """Independent draws have one λ at all times, which other estimates can check."""
@@ -308,5 +311,5 @@ class Sampler:
             reservoir.offer(film, logs.ravel(), outcome.totals.ravel(), runner.walkers.random())
             spent += logs.size * runner.work(course) + len(film) * FINITE.call_work
             self.tell(f"k={course.k:.4g}  picking paths")
-        found = self._checked(question, Finding(np.nan, np.nan), trial)
+        found = Finding(np.nan, np.nan, reason=self._doubt(question, trial))
         return reservoir, found.doubted(None if reservoir.is_fair else Fault.FEW_PATHS)

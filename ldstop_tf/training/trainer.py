@@ -186,10 +186,10 @@ class LDSTOPTrainer(FiniteCalls):
                 "MatrixProductPotential is solved for, not trained. Leave out `sampled`, the "
                 "gradient, the paper's settings and any `train_step`; or choose another control."
             )
-        if self._simulator.traits.needs_populations and kind is not WholeSweep:
+        if kind is not WholeSweep and (why := self._simulator.dynamics.checks.why_no_bound()):
             raise InputError(
-                "A killed diffusion has no bound that a control of your own could give. Leave out "
-                "the control, the gradient, the paper's settings and any `train_step`."
+                f"{why} Leave out the control, the gradient, the paper's settings and any "
+                "`train_step`."
             )
         job = parts.job(settings, self.seed, whole=kind is WholeSweep)
         job.mean.clock = clock

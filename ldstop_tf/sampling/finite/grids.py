@@ -20,7 +20,8 @@ from ldstop_tf.sampling.grid.walls import widths
 
 _MULTIPLES = {1: (3, 4, 6, 8, 12, 16, 24, 32, 48, 64), 2: (3, 4, 5, 6, 8, 12)}
 _CELLS_A_WIDTH, _FEWEST, _MOST_PILOT = {1: 3.0, 2: 1.3}, {1: 16, 2: 6}, {1: 4000, 2: 4000}
-_MOST_GROWTHS, _GROWTH, _TOUCHED = 14, 0.4, 1e-7
+_MOST_GROWTHS, _GROWTH, _TOUCHED = 20, 0.4, 1e-7
+_SURELY = 0.01  # a grid that is too coarse spreads its paths, but not so many
 _AIM, _STENCIL, _LEAST_GRIDS = 1e-5, 6, 4
 
 
@@ -33,7 +34,7 @@ class GridSums:
         self.places = np.where(self.model.is_open, given, given % (self.model.periods + 1e-300))
         self._made: dict[Mesh, tuple[Chain, Listed]] = {}
         self._contours: dict[tuple[object, ...], dict[float, list[Contour]]] = {}
-        self._last: tuple[float, Mesh] | None = None
+        self._last: tuple[float, Mesh, np.ndarray] | None = None
 
     @np.errstate(all="ignore")
     def answer(self, question: Question) -> Finding | None:
@@ -41,9 +42,9 @@ class GridSums:
             pilot, touched = self._framed(question)
             if touched == np.inf:
                 return Finding(np.inf, 0.0, "it grows without bound with the box", question.k)
-            self._last = question.horizon, pilot
             found = self._extrapolated(question, pilot)
-            return found and found._replace(error=found.error + touched * min(abs(found.value), 1))
+            size = min(abs(found.value), 1.0) if found and not (question.k or question.event) else 1
+            return found and found._replace(error=found.error + touched * size)
         return None
 
     def _mesh(self, box: np.ndarray, width: np.ndarray) -> Mesh:
@@ -64,16 +65,20 @@ class GridSums:
         if self.start.states is None or np.any(spread > 1.01 * width):
             places = np.vstack([places, self.solver.landmarks(question.k)])
         box = np.array([places.min(axis=0) - 5 * width, places.max(axis=0) + 5 * width])
-        mesh, values = self._mesh(box, width), [np.nan] * 3
+        mesh, values, k = self._mesh(box, width), [np.nan] * 3, 0.0
         if self._last and self._last[0] == horizon and self._last[1].size >= mesh.size:
-            mesh = self._last[1]
+            _, mesh, width = self._last
         for _ in range(_MOST_GROWTHS):
             box = np.array([[axis.low, axis.high] for axis in mesh.axes]).T
-            k, shares = self._touched(question, mesh)
-            if shares.max() <= _TOUCHED:
+            k, shares = self._touched(question, mesh, k)
+            finest = self._steering_length(mesh, k, horizon)
+            if np.any(finest < width / 1.4):
+                width, shares = np.clip(finest, width / 3, width), shares * (shares > _SURELY)
+            elif shares.max() <= _TOUCHED:
                 rivals = self.solver.landmarks(k) if np.any(spread > 1.01 * width) else box
                 outside = model.is_open & ((rivals < box[0]) | (rivals > box[1]))
                 if not outside.any():
+                    self._last = horizon, mesh, width
                     return mesh, float(shares.sum())
                 shares = np.array(
                     [(outside & (rivals < box[0])), (outside & (rivals > box[1]))]
@@ -87,18 +92,24 @@ class GridSums:
             mesh = self._mesh(box, width)
         raise UnaffordableError
 
-    def _touched(self, question: Question, mesh: Mesh) -> tuple[float, np.ndarray]:
+    def _steering_length(self, mesh: Mesh, k: float, horizon: float) -> np.ndarray:
+        """Over which V changes by about 1, to judge by what the tilt costs."""
+        more, less = (self._on(mesh)[1].log_mgf(k * each, horizon).value for each in (1, 0.98))
+        cost = max((more - less) / 0.02 - more, 0.0) if k else 0.0
+        return np.sqrt(self.model.variances(self.solver.origin) * horizon / (2 * cost + 1e-300))
+
+    def _touched(self, question: Question, mesh: Mesh, guess: float) -> tuple[float, np.ndarray]:
         """The tilt; and for each side `[2, d]`, how much more there is if it reflects."""
         (chain, listed), (horizon, k, event) = self._on(mesh), question
         leaks = np.array([[axis.leaks(side) for axis in mesh.axes] for side in (0, 1)], float)
         if event is not None:
             least, most = listed.total(horizon).extent
-            ends = [end for end in event if np.isfinite(end)]
-            if not all(least < end < most for end in ends):  # the box is too small for the event
+            ends = [end for end in event if least < end < most]
+            if event.low >= most or event.high <= least:  # the box is too small for the event
                 if leaks.any():
                     return 0.0, leaks
                 raise UnaffordableError
-            tilts = [listed.inversion(horizon).saddle(end) for end in ends]
+            tilts = [listed.inversion(horizon).saddle(end, guess) for end in ends] or [0.0]
             k = min(tilts, key=abs) if tilts[0] * tilts[-1] > 0 else max(tilts, key=abs)
         lowest, index = listed.log_mgf(k, horizon), mesh.indices()
         for side, axis in np.argwhere(leaks):

@@ -8,7 +8,7 @@ from scipy import special
 
 from ldstop_tf._numerics.inversion import Inversion, Structure, span_of
 from ldstop_tf._numerics.ledger import Budget, Ledger, UnaffordableError
-from ldstop_tf._numerics.propagation import Transform
+from ldstop_tf._numerics.propagation import Transform, Window
 from ldstop_tf.core.events import Finding, Question, Start
 from ldstop_tf.processes.quadrature import Nodes, Quadrature
 from ldstop_tf.sampling.finite.totals import Listed, inverted, stationary_law
@@ -16,7 +16,7 @@ from ldstop_tf.sampling.region.growing import Lists, Nearest
 from ldstop_tf.sampling.region.listing import Reader
 from ldstop_tf.sampling.region.policy import POLICY
 
-_MOST_STATES, _SETTLED = 2**16, 1e-7
+_MOST_STATES, _SETTLED, _SEARCH_WORK = 2**16, 1e-7, 1e9
 _BINS, _WIDEST = 2**14, 50.0  # frequencies are scanned up to this, over the spread of one draw
 
 
@@ -56,7 +56,7 @@ class RuleSums:
         return self._made[size]
 
     def answer(self, question: Question) -> Finding | None:
-        found, agrees, before = None, False, np.nan
+        found, agrees, before, whole = None, False, np.nan, self.budget.left
         with contextlib.suppress(UnaffordableError):
             for nearest in self.lists:
                 listed, size = self._listed(nearest), len(nearest.states)
@@ -64,18 +64,27 @@ class RuleSums:
                     return listed.answer(question)._replace(method=f"all {size:,} states listed")
                 if found is not None and not np.isnan(found.k):
                     log_mgf, error = listed.log_mgf(found.k, question.horizon)
-                    agrees = abs(log_mgf - before) <= _SETTLED + error + found.error
-                    if agrees and size < POLICY.few_states:
+                    agrees = (
+                        abs(log_mgf - before)
+                        <= _SETTLED * min(abs(before), 1) + error + found.error
+                    )
+                    if agrees and size < POLICY.long:
+                        self.budget.left = min(self.budget.left, _SEARCH_WORK)
                         continue
                     if agrees:
                         break
+                    self.budget.left = max(self.budget.left, whole / 2)
                 found = listed.answer(question)._replace(
                     method=f"the nearest {size:,} states listed"
                 )
                 before = (
                     np.nan if np.isnan(found.k) else listed.log_mgf(found.k, question.horizon)[0]
                 )
-        return found._replace(error=found.error + _SETTLED) if found and agrees else None
+        return (
+            found._replace(error=found.error + _SETTLED * min(abs(before), 1))
+            if found and agrees
+            else None
+        )
 
 
 class _DrawnTotal:
@@ -91,8 +100,10 @@ class _DrawnTotal:
         ends = np.where(is_cut, [-np.inf, np.inf], count * values[[0, -1]])
         self.structure = Structure(*ends, spread * np.sqrt(count) or np.ptp(values))
         is_discrete = quadrature.coarse.x.size == nodes.x.size or len(values) < len(nodes.f) / 100
-        if is_discrete and (span := span_of(values - values[0])):
-            self.structure = self.structure._replace(span=span, origin=count * values[0])
+        span, misfit = span_of(values, values[0]) if is_discrete else (0.0, 0.0)
+        if span:
+            lattice = {"span": span, "origin": count * values[0], "blur": count * misfit}
+            self.structure = self.structure._replace(**lattice)
         elif is_discrete:
             raise UnaffordableError
         else:
@@ -102,12 +113,14 @@ class _DrawnTotal:
             ]
             self.structure = self.structure._replace(atoms=atoms)
 
-    def transform(self, k: float, omegas: np.ndarray, centre: float) -> Transform:
+    def transform(self, k: float, omegas: np.ndarray, window: Window) -> Transform:
         sums = self.quadrature.at(k)
         if not (sums.resolved and sums.contained):
             raise UnaffordableError
         rules = self.quadrature[:2] if len(omegas) else ()
-        spectra = [self._spectrum(nodes, k, omegas, centre) for nodes in rules] or [omegas] * 2
+        spectra = [self._spectrum(nodes, k, omegas, window.centre) for nodes in rules] or [
+            omegas
+        ] * 2
         error = self.count * sums.errors[0] + np.abs(np.subtract(*spectra)).max(initial=0.0)
         return Transform(self.count * sums.values[0] * bool(k), spectra[0], float(error))
 

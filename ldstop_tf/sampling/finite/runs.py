@@ -100,9 +100,8 @@ class Runner:
             return [Leg(each[0], tilt, each[1], counts) for each in found[::-1]] or None
 
         # A barrier is no use at no strength, and so would never grow from there.
-        if (
-            main := legs(k, horizon, FINITE.first_strength * traits.needs_populations, True)
-        ) is None:
+        first = FINITE.first_strength * (traits.killed and bool(self.refinable))
+        if (main := legs(k, horizon, first, True)) is None:
             return None
         if lead:
             ramp = None if traits.killed else legs(0.0, lead, main[0].strength, False)

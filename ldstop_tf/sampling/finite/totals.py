@@ -9,12 +9,13 @@ from ldstop_tf._backend import ranges
 from ldstop_tf._numerics import escape, resolvent
 from ldstop_tf._numerics.inversion import Contour, Inversion, Structure, span_of
 from ldstop_tf._numerics.ledger import Budget, Ledger, UnaffordableError
-from ldstop_tf._numerics.propagation import Propagator, Transform
+from ldstop_tf._numerics.propagation import Propagator, Transform, Window
 from ldstop_tf._numerics.statistics import Estimate
 from ldstop_tf.core.events import Event, Finding, Question
 from ldstop_tf.sampling.absorbed import dominant
 
 _MOST_PATH_WORK, _MOST_LEVELS = 2e7, 4096
+_LONG, _CLOSE = 1e9, 1e-5  # jumps, after which rounding matters; a relative error
 
 
 class LedgerTotal:
@@ -28,10 +29,10 @@ class LedgerTotal:
             revival,
         )
 
-    def transform(self, k: float, omegas: np.ndarray, centre: float) -> Transform:
+    def transform(self, k: float, omegas: np.ndarray, window: Window) -> Transform:
         if not (k or len(omegas) or self.ledger.loss.any()):
             return Transform(0.0, omegas, 0.0)
-        return self.source.propagator(k, self.horizon, omegas, centre)
+        return self.source.propagator(k, self.horizon, omegas, window)
 
     @functools.cached_property
     def extent(self) -> tuple[float, float]:
@@ -69,9 +70,11 @@ class LedgerTotal:
         if self.revival is not None:
             return plain._replace(revival=self.revival)
         offset = 0.0 if ledger.timed else ledger.gains[0]
-        span = span_of(ledger.gains - offset)
+        span, misfit = span_of(ledger.gains, offset)
         if span and not np.ptp(ledger.f):
-            return plain._replace(span=span, origin=horizon * (offset + ledger.f[0]))
+            moves = horizon * (ledger.by_state(ledger.weights).max() if ledger.timed else 1)
+            origin = horizon * (offset + ledger.f[0])
+            return plain._replace(span=span, origin=origin, blur=misfit * (moves + 1))
         if ledger.gains.any():  # its values are dense, and the spectrum never dies out for good
             raise UnaffordableError
         return plain._replace(atoms=self._atoms())
@@ -122,17 +125,19 @@ class Listed:
 
     @np.errstate(all="ignore")
     def log_mgf(self, k: float, horizon: float) -> Estimate:
-        ledger, found = self.ledger, self.total(horizon).transform(k, np.zeros(0), 0.0)
-        plain = Estimate(found.log_mgf, found.error)
-        if (
-            k
-            or not (ledger.timed and ledger.loss.any())
-            or plain.error < 1e-6 * min(-plain.value, 1)
-        ):
-            return plain
-        careful = escape.log_survival(
-            ledger.matrix(ledger.weights), ledger.loss, self.start, horizon
+        ledger, careful = self.ledger, None
+        is_escape = not k and ledger.timed and ledger.loss.any()
+        survival = functools.partial(
+            escape.log_survival, loss=ledger.loss, start=self.start, horizon=horizon
         )
+        if is_escape and ledger.weights.max(initial=0.0) * horizon > _LONG:
+            careful = survival(ledger.matrix(ledger.weights))
+            if careful and careful.error < _CLOSE * -careful.value:
+                return careful
+        found = self.total(horizon).transform(k, np.zeros(0), Window())
+        plain = Estimate(found.log_mgf, found.error)
+        if is_escape and not careful and plain.error > _CLOSE * min(-plain.value, 1):
+            careful = survival(ledger.matrix(ledger.weights))
         return careful if careful and careful.error < plain.error else plain
 
     @np.errstate(all="ignore")

@@ -42,7 +42,9 @@ def crossings(driven: Driven, law: np.ndarray, axis: int, side: int) -> np.ndarr
     longer than the box.
     """
     chain, move = driven.chain, 2 * axis + side
-    flux = (law * (driven.rates[move] + chain.exits[move])).reshape(chain.mesh.shape)
+    flux = (law * (driven.rates[move] + chain.exits[move] + chain.killing * chain.alive)).reshape(
+        chain.mesh.shape
+    )
     return np.moveaxis(flux, axis, 0).reshape(flux.shape[axis], -1).sum(axis=1) * flux.shape[axis]
 
 
