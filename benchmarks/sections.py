@@ -218,6 +218,17 @@ def active_discs():
         yield str(k), *found, ours["status"], f"{theirs['scgf']:.2f}"
 
 
+def tail():
+    """The time to a 5% error in a far tail of a nonlinear diffusion, training included"""
+    yield "Method", "Time", "Ratio", "ln P"
+    summed, sampled = (isolated("tails.ours", each) for each in (False, True))
+    theirs = isolated("tails.by_splitting", summed["k"], summed["value"])
+    theirs["value"] = summed["value"] + theirs["miss"]
+    for name, run in (("splitting", theirs), ("default", summed), ("sampled=True", sampled)):
+        ratio = theirs["seconds"] / run["seconds"]
+        yield name, f"{run['seconds']:.1f} s", f"{ratio:.1f}×", f"{run['value']:.3f}"
+
+
 ALL = {
     section.__name__: section
     for section in (
@@ -235,5 +246,6 @@ ALL = {
         planes,
         plane_step,
         active_discs,
+        tail,
     )
 }

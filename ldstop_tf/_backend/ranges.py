@@ -16,7 +16,7 @@ _MOVES_FIRST = (
     "Identity StopGradient Squeeze Reshape ExpandDims EnsureShape Slice StridedSlice GatherV2 "
     "GatherNd Roll ReverseV2 Transpose Tile BroadcastTo Unpack Mean Max Min"
 )
-_RISING = {
+_RISING: dict[str, Callable[[float], float]] = {
     "Exp": np.exp,
     "Tanh": np.tanh,
     "Atan": np.arctan,

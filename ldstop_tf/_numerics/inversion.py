@@ -35,8 +35,8 @@ class Structure(NamedTuple):
 class Total(Protocol):
     """The law of S, less the paths that have ended."""
 
-    structure: Structure
-
+    @property
+    def structure(self) -> Structure: ...
     def transform(self, k: float, omegas: np.ndarray, window: Window) -> Transform: ...
 
 

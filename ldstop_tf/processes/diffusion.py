@@ -198,7 +198,7 @@ class DiffusionDynamics(Dynamics):
             footprint=footprint,
             more_for_local=for_local,
             stepper=lambda: fine if self.traits.needs_populations else None,
-            refinable=lambda: fine and Refinable(fields.weak_order, fine.resized),
+            refinable=lambda: Refinable(fields.weak_order, fine.resized) if fine else None,
         )
 
     def _check_own_potential(self, control: controls.Potential) -> None:
@@ -221,7 +221,7 @@ class DiffusionDynamics(Dynamics):
         fields, noise = self.fields, self.fields.noise(x)
         bend = calculus.divergence(fields.g, x, noise) if fields.g_varies else 0 * x[:, 0]
         given = fields.drift(x), fields.f(x), fields.g(x)
-        barrier = ()
+        barrier: Terms = ()
         if fields.killing:
             pull = functools.partial(calculus.gradient, fields.log_room)
             barrier = pull(x), calculus.divergence(pull, x, noise)

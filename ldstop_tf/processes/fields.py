@@ -110,8 +110,30 @@ class Fields:
         # An observable need not repeat: it is evaluated on wrapped states.
         self.require_periodic("`drift`", self.drift)
         self.require_periodic("`noise`", self.noise)
+        if self.killing:
+            self._require_comparisons()
         if self.g_varies:
             self.require_differentiable("g", "Its Stratonovich correction needs the derivative.")
+
+    def _require_comparisons(self) -> None:
+        """On the way to where paths end, `log_room` must fall, or crossings would be missed."""
+        probes = self.probes().numpy()
+        near, far = np.tile(self.x0, (len(probes), 1)), probes.astype(float)
+        ends = self.is_killed(tf.constant(probes)).numpy()
+        near, far, rooms = near[ends], far[ends], []
+        for halving in range(1, 19 if ends.any() else 0):
+            middle = (near + far) / 2
+            ends = self.is_killed(tf.constant(middle, self.precision)).numpy()[:, None]
+            near, far = np.where(ends, near, middle), np.where(ends, middle, far)
+            if halving in (2, 18):
+                rooms.append(self.log_room(tf.constant(near, self.precision)).numpy())
+        is_noisy = np.any(self.spread(self.probes()[:1])[0], axis=2).all()
+        if rooms and is_noisy and np.all(rooms[0] == rooms[1]):
+            raise FunctionError(
+                "For a diffusion, `where` must show how near a state is to ending, so that "
+                "crossings between steps count. Write it with comparisons of continuous functions, "
+                "joined by & and |."
+            )
 
     def is_killed(self, x: tf.Tensor) -> tf.Tensor:
         return self.killing(self.wrapped(x)) if self.killing else tf.zeros_like(x[:, 0], tf.bool)

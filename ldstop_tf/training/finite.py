@@ -142,7 +142,7 @@ class FiniteTimes:
                             Fault.OUT_OF_TIME
                         )
                     else:
-                        known |= sampler().answers(waiting[: 1 if sums else None])
+                        known.update(sampler().answers(waiting[: 1 if summed else None]).items())
                         known[waiting[0]] = _better(known[waiting[0]], summed)
 
     def _judged(self, finding: Finding, settings: Settings) -> Finding:

@@ -40,6 +40,8 @@ class Parts:
     Controls go by name: the problem's own is `""`, and the others are the plan's.
     """
 
+    _dynamics: Dynamics
+
     def __init__(
         self,
         process: Process,

@@ -156,7 +156,8 @@ def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | N
         or process.default_potential() is not None
     ):
         return None
-    solver, name = None, ""
+    solver: Solver | None = None
+    name = ""
     match simulator.dynamics:
         case DiffusionDynamics(fields=fields):
             solver, name = grid_solver(fields), GRID
@@ -186,7 +187,7 @@ def sums_for(simulator: Simulator, start: Start, budget: Budget) -> Sums | None:
         case IIDDynamics(quadrature=quadrature) if quadrature is not None:
             return DrawSums(quadrature, budget)
         case DiffusionDynamics(fields=fields) if len(fields.x0) <= 2:
-            return (solver := grid_solver(fields)) and GridSums(solver, start, budget)
+            return GridSums(solver, start, budget) if (solver := grid_solver(fields)) else None
     return None
 
 

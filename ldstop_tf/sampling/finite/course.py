@@ -31,7 +31,7 @@ def fading(
     projected on multiples of one V, whose standard deviation is `spread`. With `whole` steps each
     takes the strength at its end, and otherwise that at its middle.
     """
-    legs, least = [], float(np.clip(0.1 / (spread + 1e-300), 0.025, 0.2))
+    legs, least = list[tuple[float, float]](), float(np.clip(0.1 / (spread + 1e-300), 0.025, 0.2))
     while time > 0:
         rate = growth(strength)
         slope = (growth(strength + 0.01) - rate) / 0.01

@@ -76,13 +76,12 @@ class GridSums:
                 width, shares = np.clip(finest, width / 3, width), shares * (shares > _SURELY)
             elif shares.max() <= _TOUCHED:
                 rivals = self.solver.landmarks(k) if np.any(spread > 1.01 * width) else box
-                outside = model.is_open & ((rivals < box[0]) | (rivals > box[1]))
+                outside = np.array([rivals.min(axis=0) < box[0], rivals.max(axis=0) > box[1]])
+                outside &= [[axis.leaks(side) for axis in mesh.axes] for side in (0, 1)]
                 if not outside.any():
                     self._last = horizon, mesh, width
                     return mesh, float(shares.sum())
-                shares = np.array(
-                    [(outside & (rivals < box[0])), (outside & (rivals > box[1]))]
-                ).any(1)
+                shares = outside.astype(float)
             elif question.event is None:
                 values = [*values[1:], self._on(mesh)[1].log_mgf(k, horizon).value]
                 rises = np.diff(values)

@@ -98,7 +98,7 @@ class _DrawnTotal:
         spread = np.sqrt(masses @ np.minimum((values - masses @ values) ** 2, 1e200))
         is_cut = quadrature.rim[nodes.f.argsort()[[0, -1]]]
         ends = np.where(is_cut, [-np.inf, np.inf], count * values[[0, -1]])
-        self.structure = Structure(*ends, spread * np.sqrt(count) or np.ptp(values))
+        self.structure = Structure(ends[0], ends[1], spread * np.sqrt(count) or np.ptp(values))
         is_discrete = quadrature.coarse.x.size == nodes.x.size or len(values) < len(nodes.f) / 100
         span, misfit = span_of(values, values[0]) if is_discrete else (0.0, 0.0)
         if span:

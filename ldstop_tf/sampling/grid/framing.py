@@ -156,8 +156,9 @@ def axes_for(
     faced = reached & (walls == model.faces)
     for i, (period, (start, end)) in enumerate(zip(model.periods, core.T, strict=True)):
         line = Axis(*np.clip(box[:, i], *walls[:, i]).tolist(), (start + end) / 2, end - start)
-        kinds = (tuple(part[:, i].tolist()) for part in (reached & ~faced, faced))
-        axes.append(Axis(0.0, period, periodic=True) if period else Axis(*line[:5], *kinds))
+        walled, is_faced = (tuple(part[:, i].tolist()) for part in (reached & ~faced, faced))
+        line = line._replace(walled=walled, faced=is_faced)
+        axes.append(Axis(0.0, period, periodic=True) if period else line)
     return tuple(axes)
 
 

@@ -1,7 +1,7 @@
 """A diffusion of many coordinates whose independent parts each fit on a grid. Their λ add up."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def separated_solver(fields: Fields) -> "SeparatedSolver | None":
 class SeparatedSolver:
     """A part that the observable does not see is solved at k = 0 alone, for its typical states."""
 
-    def __init__(self, separation: Separation, solvers: list[Solver]) -> None:
+    def __init__(self, separation: Separation, solvers: Sequence[Solver]) -> None:
         self.separation, self.solvers = separation, solvers
         self.sizes = tuple(len(part.axes) for part in separation.parts if part.is_observed)
 
