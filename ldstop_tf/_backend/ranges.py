@@ -70,6 +70,8 @@ def _of(tensor: tf.Tensor, parts: list[Range]) -> Range:
     match kind:
         case "Sin" | "Cos":
             return -1.0, 1.0
+        case "IdentityN":
+            return parts[tensor.value_index]
         case "Fill":
             return parts[1]
         case "Neg":

@@ -233,7 +233,7 @@ class Inversion:
         if not found.value > 2 * found.error:
             return Estimate(np.nan, np.inf)
         error = found.error / (found.value - found.error) + self._logs[k].error
-        error += self.structure.blur * (abs(k) + np.pi / span) if span else 0.0
+        error += self.structure.blur * abs(k)
         return Estimate(float(scale + np.log(found.value)), float(error))
 
     def _revived(self, contour: Contour, length: float) -> int:
@@ -275,7 +275,9 @@ class Inversion:
             smooth = spectrum[: modes + 1] - np.exp(1j * np.outer(omegas, values - centre)) @ masses
             terms = weights * smooth
             rest = 0.0 if self.structure.span else 3 * np.abs(terms[-(modes // 4) :]).sum()
-            noise = (error + 1e-15) * np.abs(weights).sum() + 2 * np.exp(-_DEPTH)
+            noise = (error + 1e-15 + self.structure.blur * omegas) @ np.abs(weights) + 2 * np.exp(
+                -_DEPTH
+            )
             found = Estimate(float(terms.sum().real + known), float(rest + noise))
             if rest <= _AIM * found.value + noise or modes >= _MOST_MODES:
                 return found

@@ -1,5 +1,6 @@
 """The trainer's methods for finite times."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
@@ -26,7 +27,7 @@ from ldstop_tf.training.finite import FiniteTimes
 from ldstop_tf.training.hooks import Hooks
 from ldstop_tf.training.parts import Parts
 
-_CURVE_POINTS = 9  # on each side, where the rate function is fitted only to be drawn
+_CURVE_POINTS = 7  # on each side, where the rate function is fitted only to be drawn
 
 
 class FiniteCalls:
@@ -215,26 +216,32 @@ class FiniteCalls:
             done = [question in found for question in every]
             findings = [found[question] for question in every if question in found]
             kept = {name: values[done] for name, values in asked.items()}
-            curve = self._curve(finite, findings) if quantity == "log_probability" else tuple
+            curve = self._curve(finite, findings, kept) if quantity == "log_probability" else tuple
             self.estimate = Estimate(quantity, kept, findings, described, curve)
         _warn_of(self.estimate)
         return self.estimate
 
-    def _curve(self, finite: FiniteTimes, findings: list[Finding]) -> Callable[[], Sequence[Point]]:
+    def _curve(
+        self, finite: FiniteTimes, findings: list[Finding], asked: dict[str, np.ndarray]
+    ) -> Callable[[], Sequence[Point]]:
         """Of the rate function. Where sums needed none, it is fitted when it is first wanted."""
-        known, problem = finite.curve, finite.parts.problem
-        tilts = [each.k for each in findings if np.isfinite(each.k)] or [0.0]
-        spanned = [point.k for point in known] or [np.nan]
-        if finite.has_sampled or (min(spanned) <= min(tilts) and max(tilts) <= max(spanned)):
-            return lambda: known
+        known, problem, has_sampled = finite.curve, finite.parts.problem, finite.has_sampled
+        ends = np.ravel([asked[name] for name in ("above", "below") if name in asked])
+        tilts = [0.0, *(each.k for each in findings if np.isfinite(each.k))]
+
+        def spans(points: Sequence[Point]) -> bool:
+            a = [point.a for point in points if np.isfinite(point.a)] or [np.nan]
+            return all(min(a) <= end <= max(a) for end in ends[np.isfinite(ends)])
 
         def fitted() -> Sequence[Point]:
-            k = np.linspace(0, [min(*tilts, 0.0), max(*tilts, 0.0)], _CURVE_POINTS).ravel() * 1.1
-            with warnings.catch_warnings(action="ignore"):
-                try:
-                    return self._fitted_aside(k, problem) or known
-                except InputError:  # it has no long-time limit
-                    return known
+            points: Sequence[Point] = known
+            # An InputError says that there is no long-time limit.
+            with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError):
+                for reach in () if has_sampled else (1.1, 2.2, 4.4):
+                    if not spans(points):
+                        k = np.linspace(0, [min(tilts), max(tilts)], round(_CURVE_POINTS * reach))
+                        points = self._fitted_aside(reach * k.ravel(), problem) or known
+            return points
 
         return fitted
 

@@ -37,6 +37,8 @@ def fading(
         slope = (growth(strength + 0.01) - rate) / 0.01
         if not (np.isfinite(slope) and abs(strength) < _STRONGEST):
             return None
+        if len(legs) == _MOST_LEGS and slope * time > 1:
+            return None
         distance = abs(rate / slope) if slope < 0 else np.inf  # to where it settles
         if not rate or distance * spread < 0.01 or len(legs) == _MOST_LEGS:
             return [*legs, (time, strength + (np.sign(rate) * distance if distance < least else 0))]

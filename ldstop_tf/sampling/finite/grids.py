@@ -72,7 +72,8 @@ class GridSums:
             box = np.array([[axis.low, axis.high] for axis in mesh.axes]).T
             k, shares = self._touched(question, mesh, k)
             finest = self._steering_length(mesh, k, horizon)
-            if np.any(finest < width / 1.4):
+            may_explode = question.event is None and shares.max() > 1 and self.solver.is_infinite(k)
+            if np.any(finest < width / 1.4) and not may_explode:
                 width, shares = np.clip(finest, width / 3, width), shares * (shares > _SURELY)
             elif shares.max() <= _TOUCHED:
                 rivals = self.solver.landmarks(k) if np.any(spread > 1.01 * width) else box
@@ -82,10 +83,10 @@ class GridSums:
                     self._last = horizon, mesh, width
                     return mesh, float(shares.sum())
                 shares = outside.astype(float)
-            elif question.event is None:
+            elif may_explode:
                 values = [*values[1:], self._on(mesh)[1].log_mgf(k, horizon).value]
                 rises = np.diff(values)
-                if rises[1] > 1.3 * rises[0] > 10 and self.solver.is_infinite(k):
+                if rises[1] > 1.3 * rises[0] > 10:
                     return mesh, np.inf
             box += [[-_GROWTH], [_GROWTH]] * np.ptp(box, axis=0) * (shares > _TOUCHED)
             mesh = self._mesh(box, width)

@@ -155,7 +155,8 @@ def axes_for(
     axes, reached = [], np.array([box[0] <= walls[0], box[1] >= walls[1]])
     faced = reached & (walls == model.faces)
     for i, (period, (start, end)) in enumerate(zip(model.periods, core.T, strict=True)):
-        line = Axis(*np.clip(box[:, i], *walls[:, i]).tolist(), (start + end) / 2, end - start)
+        low, high = np.clip(box[:, i], *walls[:, i]).tolist()
+        line = Axis(low, high, (start + end) / 2, end - start)
         walled, is_faced = (tuple(part[:, i].tolist()) for part in (reached & ~faced, faced))
         line = line._replace(walled=walled, faced=is_faced)
         axes.append(Axis(0.0, period, periodic=True) if period else line)
