@@ -1,7 +1,7 @@
 """A far tail of a nonlinear diffusion, by us and by particle splitting with no learned control.
 
 The process is dX = −(X + X³) dt + dW from 0, and the event is that the mean of X up to the time 10
-is at least 1.35.
+is at least 1.08.
 """
 
 import itertools
@@ -10,7 +10,7 @@ import time
 import numpy as np
 from scipy import special
 
-HORIZON, THRESHOLD, AIM = 10.0, 1.35, 0.05
+HORIZON, THRESHOLD, AIM = 10.0, 1.08, 0.05
 
 
 def ours(sampled, seed=0, atol=AIM):

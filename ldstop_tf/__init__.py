@@ -7,6 +7,7 @@ from ldstop_tf import callbacks, controls, errors, exact, gradients, models, sch
 from ldstop_tf.core.version import __version__
 from ldstop_tf.inputs.classes import largest_class, largest_class_states
 from ldstop_tf.processes.base import Process
+from ldstop_tf.processes.black_box import BlackBox
 from ldstop_tf.processes.diffusion import Diffusion
 from ldstop_tf.processes.iid import IID
 from ldstop_tf.processes.kernel_chain import KernelChain
@@ -22,6 +23,7 @@ from ldstop_tf.training.trainer import LDSTOPTrainer
 
 __all__ = [
     "IID",
+    "BlackBox",
     "Diffusion",
     "Driven",
     "Estimate",

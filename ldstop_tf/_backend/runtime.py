@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from ldstop_tf._backend import python_calls
 from ldstop_tf._backend.tracing import compiled, traced
 from ldstop_tf.errors import CompilationWarning, warn_at_caller
 
@@ -104,6 +105,7 @@ class Kernel:
 
         calls = [(chunk(place), tf.constant(pairs)) for place, pairs in enumerate(seeds)]
         by_row, sums = zip(*self._run([(*call, *constants) for call in calls]), strict=True)
+        python_calls.raise_deferred()
         return (
             {name: np.concatenate([p[name].numpy() for p in by_row])[:count] for name in by_row[0]},
             {name: np.sum([p[name].numpy() for p in sums], axis=0) for name in sums[0]},

@@ -15,7 +15,7 @@ class Budget:
     """Work, in about nanoseconds of one core. It is counted, not timed, so results repeat."""
 
     def __init__(self, work: float) -> None:
-        self.left = work
+        self.left, self.aim = work, 0.0  # the error at which refining may stop
 
     def spend(self, work: float) -> None:
         if not work <= self.left:

@@ -54,13 +54,9 @@ class GridPotential(SolvedPotential):
         self.parts = tuple(parts)
 
     def blank(self) -> np.ndarray:
-        def flat(size: int) -> np.ndarray:
-            rows = np.tile([1.0, 0.0, 1.0, 0.0, 1.0, 0.0, 0.0], (size, 1))
-            return pack(np.eye(size), rows, np.zeros(4**size))
-
         whole = self.space.size
         return (
-            join([(np.eye(n, whole), flat(n)) for n in self.parts]) if self.parts else flat(whole)
+            join([(np.eye(n, whole), _flat(n)) for n in self.parts]) if self.parts else _flat(whole)
         )
 
     def evaluate(self, flat: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
@@ -103,3 +99,34 @@ class GridPotential(SolvedPotential):
         for axis in reversed(range(size)):
             spline = tf.reduce_sum(tf.reshape(spline, [-1, 4**axis, 4]) * factors[axis][:, None], 2)
         return value + spline[:, 0]
+
+
+@serializable
+class SheetedPotential(GridPotential):
+    """A `GridPotential` along the `axes` for each of the `modes`: states that give the rest."""
+
+    def __init__(
+        self, axes: Sequence[int], modes: Sequence[Sequence[float]], **kwargs: Unpack[ModelOptions]
+    ) -> None:
+        super().__init__(**kwargs)
+        self.axes, self.modes = tuple(axes), np.array(modes)
+
+    def blank(self) -> np.ndarray:
+        return join(
+            [(np.eye(self.space.size)[list(self.axes)], _flat(len(self.axes)))] * len(self.modes)
+        )
+
+    def evaluate(self, flat: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        periods = tuple(self.space.periods[axis] for axis in self.axes)
+        starts = tf.unstack(tf.cast(flat[: len(self.modes)], tf.int32), len(self.modes))
+        values = tf.stack([self._spline(flat[start:], x, periods) for start in starts], axis=1)
+        fixed = np.isin(np.arange(self.space.size), self.axes, invert=True).astype(float)
+        apart = tf.reduce_sum(tf.abs(tf.stop_gradient(x)[:, None] - self.modes) * fixed, axis=2)
+        return tf.reduce_sum(
+            values * tf.one_hot(tf.argmin(apart, 1), len(self.modes), dtype=x.dtype), 1
+        )
+
+
+def _flat(size: int) -> np.ndarray:
+    rows = np.tile([1.0, 0.0, 1.0, 0.0, 1.0, 0.0, 0.0], (size, 1))
+    return pack(np.eye(size), rows, np.zeros(4**size))

@@ -152,7 +152,12 @@ class Traits:
     moves: int = 1  # about how many steps change every part of the state once
     chunk: int = 32  # the most steps whose noise is drawn at once
     killed: bool = False  # paths may end; the controlled process never does, and Λ pays for that
-    needs_populations: bool = False  # the mean of Λ is no bound, and only trains the control
+    needs_populations: bool = (
+        False  # the mean of Λ only trains the control, and its gap says little
+    )
+    cycle: float = (
+        0.0  # if not 0, the last coordinate is the time modulo this, which users never see
+    )
 
     def is_plain(self, k: float) -> bool:
         """Whether λ is 0 at this k, and the driven process is the process itself."""
@@ -184,8 +189,8 @@ class Checks:
             'this process is discrete. Use gradient="score" or "newton".'
         )
 
-    def why_no_bound(self) -> str:
-        """The cause if only the default fit serves this process, else `""`."""
+    def why_no_bound(self, by_newton: bool) -> str:
+        """The cause if a method that the user chose cannot serve this process, else `""`."""
         return ""
 
     def inspect(self, states: np.ndarray) -> None:

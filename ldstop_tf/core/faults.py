@@ -93,6 +93,15 @@ class Fault(enum.Enum):
     OUT_OF_TIME = "The time ran out.", "Give more `seconds`; a checkpoint keeps the other points."
     STOPPED = "A callback stopped the solver early.", "Fit again without it."
     INFINITE = "λ(k) is infinite past an edge between k = {:g} and k = {:g}.", ""
+    FEW_SUCCESSORS = (
+        "A few successors of a state carry nearly all the weight, so λ may be larger or infinite.",
+        "Use a smaller k, or a `step` that covers a shorter time.",
+    )
+    INFINITE_JOINTLY = "λ is infinite at this k.", "An edge lies on the line from there to 0."
+    NO_SLOPE = (
+        "λ is not known on both sides of this k, so some components of a are not.",
+        "Use a k further from the edge of the domain, or give more `seconds`.",
+    )
     FEW_PATHS = (
         "A few paths carry nearly all the weight, so the error is large or not known.",
         "Give more `seconds`. If the rate function is not convex here, no one k serves.",

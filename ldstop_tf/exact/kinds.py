@@ -2,6 +2,8 @@
 
 from typing import TypeGuard
 
+import numpy as np
+
 from ldstop_tf.errors import InputError
 from ldstop_tf.processes.diffusion import Diffusion
 from ldstop_tf.processes.listed import JumpProcess, MarkovChain
@@ -17,6 +19,12 @@ def require_plain(process: object) -> None:
         raise InputError(
             "`ld.exact` does not cover killed processes. Take the top eigenvalue of the tilted "
             "matrix without the states where paths end."
+        )
+    is_driven = getattr(process, "jump_rule", None) or getattr(process, "time_period", None)
+    if is_driven or np.isfinite(getattr(process, "reflecting_walls", np.inf)).any():
+        raise InputError(
+            "`ld.exact` does not cover a diffusion with `bounds`, `jumps` or `cycle`. Compare the "
+            "default fit with `compile(sampled=True)`, which is another route."
         )
 
 

@@ -1,5 +1,6 @@
 """Calling users' functions: once up front to check them, then with their results tidied."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ import tensorflow as tf
 
 from ldstop_tf._backend.rows import batch_size
 from ldstop_tf.errors import FunctionError
+from ldstop_tf.inputs import options
+from ldstop_tf.inputs.combinations import Combination
 
 Shape = tuple[int, ...]
 
@@ -55,6 +58,13 @@ def check(
     name: str, function: Callable[..., tf.Tensor], shape: Shape, *arguments: tf.Tensor
 ) -> None:
     """Raise unless `function` maps `arguments` to `[batch, *shape]`, or to a constant."""
+    if isinstance(function, Combination):
+        for _, part in function.terms:
+            if callable(part):
+                check(name, part, shape, *arguments)
+            else:
+                options.number(f"Each term of {name}, if not a function,", part)
+        return
     found = trace(name, function, *arguments)
     if found != () or np.prod(shape) > 1 or _depends_on_input(function, arguments):
         require_shape(_describe(name, function), found, shape, arguments[0])
@@ -87,6 +97,16 @@ def require_by_row(name: str, function: Callable[..., object], states: tf.Tensor
                 "is the batch, of independent walkers: never sum, roll or normalise along it "
                 "(give `axis=1`), and draw no random numbers."
             )
+
+
+def required_arguments(function: Callable[..., object]) -> int | None:
+    """How many it must be given; None if that cannot be told."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return None
+    required = [p for p in signature.parameters.values() if p.default is p.empty]
+    return None if any(p.kind is p.VAR_POSITIONAL for p in required) else len(required)
 
 
 def _depends_on_input(function: Callable[..., tf.Tensor], arguments: Sequence[tf.Tensor]) -> bool:

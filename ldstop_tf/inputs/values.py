@@ -6,6 +6,7 @@ import numpy as np
 
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import containers
+from ldstop_tf.inputs.combinations import Combination
 from ldstop_tf.inputs.containers import Frame, Numbers
 from ldstop_tf.inputs.frames import frame_numbers, read_frame, with_row_labels
 from ldstop_tf.inputs.labels import MISSING, find_labels, require_labels
@@ -57,6 +58,8 @@ def state_values(f: object, states: Sequence[Hashable]) -> np.ndarray:
     `f` is None (zero), a number, one value a state (in order, or by label in a dict, Series
     or networkx view, where other labels are ignored), or a function of state indices.
     """
+    if isinstance(f, Combination):
+        return f.total(lambda part: state_values(part, states))
     indices = np.arange(len(states))
     # A degree view can be called too, but with labels.
     function = f if callable(f) and not containers.is_node_view(f) else None
@@ -76,6 +79,8 @@ def move_values(g: object, labelled: LabelledMatrix) -> np.ndarray:
     `g` is None (zero), a number, a matrix (a DataFrame goes by label), or a function g(x, y) of
     state indices. What it says of moves that cannot happen is ignored.
     """
+    if isinstance(g, Combination):
+        return g.total(lambda part: move_values(part, labelled))
     if callable(g):
         values = tabulate(g, "g", labelled.sources, labelled.matrix.indices)
     else:

@@ -80,6 +80,15 @@ class Process:
                 f"{type(self).__name__} is not set up. Call `super().__init__(...)` in its "
                 "`__init__`."
             )
+        if (
+            observable is not None
+            and observable.jump is not None
+            and not getattr(self, "jump_rule", None)
+        ):
+            raise InputError(
+                "`Observable(jump=...)` is for a Diffusion with `jumps`. For the moves of a "
+                "discrete process, use `g`."
+            )
         if observable is None and self.ends:
             return Observable(f=0.0)
         if observable is None:

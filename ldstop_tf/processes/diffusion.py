@@ -15,6 +15,7 @@ from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.rows import Size, where_rows
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._numerics.digest import digest
+from ldstop_tf.controls.solved import SolvedPotential
 from ldstop_tf.core.dynamics import (
     Controlled,
     Dynamics,
@@ -35,7 +36,9 @@ from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.diffusion_probes import DiffusionChecks, DiffusionSearch
 from ldstop_tf.processes.fields import Fields, Given
 from ldstop_tf.processes.fine_step import FineStep
+from ldstop_tf.processes.jumps import JumpTerms
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.reflection import Walled, read_bounds
 
 MOST_COORDINATES = 4096  # some checks hold several d × d matrices
 _MOST_SHIFT = 1.5  # of the noise in one step, near where paths end
@@ -54,6 +57,11 @@ class Diffusion(Process):
         dt: The time step, 0.01 by default. Keep it well below the fastest relaxation time.
         period: Makes the space a torus: one number, or one a coordinate, with None for those
             that are not periodic. States are kept in [0, period).
+        bounds: Reflecting walls `(low, high)`: each a number, one a coordinate, or None.
+        jumps: It also jumps, as for resetting or switching. This is a function like `moves` of a
+            `LocalJumpProcess`: `[batch, d] -> ([batch, m, d], [batch, m])`. `noise` may be 0.
+        cycle: The period in time of a driving that starts at t = 0. `drift`, `noise`, `jumps` and
+            the observable's `f` and `g` may then take `(x, t)`, with t as `[batch, 1]`.
     """
 
     drift: Any
@@ -67,6 +75,10 @@ class Diffusion(Process):
         x0: ArrayLike | None = None,
         dt: float | None = None,
         period: float | Sequence[float | None] | np.ndarray | None = None,
+        *,
+        bounds: Any = None,
+        jumps: Callable[..., Terms] | None = None,
+        cycle: float | None = None,
     ) -> None:
         for name, value in (("drift", drift), ("noise", noise)):
             self._given(name, value)
@@ -87,12 +99,25 @@ class Diffusion(Process):
             "coordinate with None where there is no period."
         )
         self.periods = read_periods("period", period, len(self.x0), misfit, or_zero=True)
+        # Under other names, since a subclass from version 0.1 may use these three for its own ends.
+        self.reflecting_walls = read_bounds(bounds, self.x0, self.periods)
+        if jumps is not None and not callable(jumps):
+            raise TypeError(
+                "`jumps` must be a function from a batch of states to (next states, rates)."
+            )
+        self.jump_rule = jumps
+        self.time_period = None if cycle is None else options.positive("cycle", cycle)
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         fields = Fields(self, self._require_ready("periods", observable), precision)
         return DiffusionDynamics(fields, self.dt)
 
     def kernel(self, x: ArrayLike) -> tfd.Distribution:
+        if self.jump_rule or self.time_period or np.isfinite(self.reflecting_walls).any():
+            raise InputError(
+                "With `bounds`, `jumps` or `cycle`, a step is no normal law of the state, so there "
+                "is no `kernel`. Use `driven.simulate`."
+            )
         fields = Fields(self, Observable(f=0.0), "float64", check=False)
         states = laws.as_batch(x, self.x0.shape)
         noise, periods = fields.spread(states)
@@ -129,6 +154,7 @@ class _Terms(NamedTuple):
     bend: tf.Tensor  # Σ D_ij ∂_i g_j
     noise: tf.Tensor | tuple[()]  # only where it varies
     barrier: Terms  # where paths are killed: the slope and the bend of `log_room`
+    jumps: JumpTerms | tuple[()]
 
 
 class DiffusionDynamics(Dynamics):
@@ -139,19 +165,22 @@ class DiffusionDynamics(Dynamics):
         self.space = Space("continuous", fields.x0.shape, fields.precision, periods=periods)
         varies = fields.reading("f").form.degree > 0
         killing, batch = fields.killing, functions.probe_batch(fields.x0, fields.precision)
+        is_seen = killing is None or (fields.has_barrier and killing.is_smooth(batch))
+        is_seen &= fields.reflection is None or fields.reflection.is_exact
         self.traits = Traits(
             *(fields.x0, dt),
-            bounded=all(periods),
+            bounded=bool(np.all((fields.periods > 0) | np.isfinite(fields.bounds).all(axis=0))),
+            cycle=fields.cycle,
             observable_varies=varies,
             killed=killing is not None,
-            needs_populations=killing is not None and not killing.is_smooth(batch),
+            needs_populations=not is_seen,
         )
         self.checks, self.search = checks or DiffusionChecks(fields, dt), DiffusionSearch(fields)
         self.checks.require_stable(fields.x0[None])
 
     def fingerprint(self) -> Fingerprint:
         fields, x, dt = self.fields, self.fields.probes(), self.traits.step_time
-        given = (fields.drift(x), fields.noise(x), fields.x0, dt, fields.periods)
+        given: Terms = (fields.drift(x), fields.noise(x), fields.x0, dt, fields.periods)
         probes, periods = details.decades(fields.x0, fields.precision), fields.periods
         probes = np.where(periods > 0, probes % np.where(periods > 0, periods, 1.0), probes)
 
@@ -161,16 +190,22 @@ class DiffusionDynamics(Dynamics):
                 map(fields.reading, names), called, probes.astype(fields.precision)
             )
 
+        given += (fields.bounds,) * bool(fields.reflection)
+        observed = [fields.f(x), fields.g(x)]
+        if fields.jumps:
+            following, rates, gains, loss = fields.jumps.terms(x)
+            given, observed = (*given, following, rates, loss), [*observed, gains]
         return Fingerprint(
             digest(*given),
-            digest(fields.f(x), fields.g(x)),
+            digest(*observed),
             detail("drift", *["noise"] * fields.noise_varies, *["log_room"] * self.traits.killed),
             detail("f", "g") if fields.g_varies else detail("f"),
         )
 
     def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
         # Single precision halves the cost, and its rounding is far below any sampling error.
-        normal = tf.random.stateless_normal([steps, batch, self.fields.columns], seed)
+        columns = self.fields.columns + bool(self.fields.jumps)
+        normal = tf.random.stateless_normal([steps, batch, columns], seed)
         return tf.cast(normal, self.space.precision)
 
     def controlled(self, control: controls.Control, k: tf.Tensor) -> "ControlledDiffusion":
@@ -179,21 +214,30 @@ class DiffusionDynamics(Dynamics):
     def steer(self, control: Steering, seed: int) -> Simulator:
         model, fields, size = attach(control, self, seed), self.fields, self.space.size
         if not isinstance(model, controls.Potential):
+            if why := self.checks.why_no_bound(by_newton=False):
+                raise InputError(why)
             batch = functions.probe_batch(fields.x0, self.space.dtype)
             functions.check(f"{type(model).__name__}.call", model, self.space.shape, batch)
         elif not model.is_built_in:
             self._check_own_potential(model)
         general = isinstance(model, controls.Potential) and not model.has_fast_curvature
         at = functools.partial(self.controlled, model)
-        footprint = 4 * (size + model.footprint)
+        footprint = (4 + (fields.jumps.rule.count + 1 if fields.jumps else 0)) * (
+            size + model.footprint
+        )
+        views = {"drift": lambda k, x: at(k).drift(x)}
+        if fields.jumps:
+            views["jumps"] = lambda k, x: at(k).jump_rates(x)
+        elif not (fields.reflection or fields.cycle):
+            views["noise"] = lambda k, x: fields.spread(x)
         for_local = fields.columns * (model.footprint * general + size * fields.g_varies)
         fine, potential = None, None
         if isinstance(model, controls.Potential):
             fine = FineStep(self, model, (footprint + for_local) * (1 + self.traits.killed))
-            potential = at(0.0).potential if fields.killing else model.value
+            potential = at(0.0).potential if fields.killing or fields.reflection else model.value
         return Simulator(
             *(self, model, at, potential, self.terms),
-            {"drift": lambda k, x: at(k).drift(x), "noise": lambda k, x: fields.spread(x)},
+            views,
             exact=type(model) is controls.QuadraticPotential and fields.is_linear_quadratic(),
             footprint=footprint,
             more_for_local=for_local,
@@ -222,18 +266,23 @@ class DiffusionDynamics(Dynamics):
         bend = calculus.divergence(fields.g, x, noise) if fields.g_varies else 0 * x[:, 0]
         given = fields.drift(x), fields.f(x), fields.g(x)
         barrier: Terms = ()
-        if fields.killing:
+        jumps = fields.jumps.terms(x) if fields.jumps else ()
+        if fields.has_barrier:
             pull = functools.partial(calculus.gradient, fields.log_room)
             barrier = pull(x), calculus.divergence(pull, x, noise)
-        return _Terms(*given, bend, noise if fields.noise_varies else (), barrier)
+        return _Terms(*given, bend, noise if fields.noise_varies else (), barrier, jumps)
 
 
 class ControlledDiffusion(Controlled):
     def __init__(self, fields: Fields, dt: float, control: controls.Control, k: tf.Tensor) -> None:
-        self.fields, self.dt, self.control = fields, dt, control
+        self.fields, self.dt = fields, dt
+        self.control: Any = control
         self.k = tf.cast(k, fields.precision)
         self.is_potential = isinstance(control, controls.Potential)
         self.avoids_ends = fields.killing is not None
+        self.walled = None
+        if fields.reflection and not isinstance(control, SolvedPotential):  # which meets the walls
+            self.control = self.walled = Walled(control, fields.reflection, self.k)
 
     @property
     def unkilled(self) -> "ControlledDiffusion":
@@ -244,7 +293,23 @@ class ControlledDiffusion(Controlled):
 
     def potential(self, x: tf.Tensor) -> tf.Tensor:
         """V, with the barrier where paths end."""
+        if not self.fields.has_barrier:
+            return self.control.value(x)
         return self.control.value(x) + self.control.strength * self.fields.log_room(x)
+
+    def _tilted(self, x: tf.Tensor, terms: JumpTerms) -> tuple[tf.Tensor, tf.Tensor]:
+        return self.fields.jumps.tilted(x, terms, self.potential, self.k)  # type: ignore[union-attr]
+
+    def jump_rates(self, x: tf.Tensor) -> Terms:
+        """The next states and the controlled rates."""
+        terms = self.fields.jumps.terms(x)  # type: ignore[union-attr]
+        return terms.following, self._tilted(x, terms)[0]
+
+    def jumped(self, x: tf.Tensor, noise: tf.Tensor, dt: tf.Tensor | float) -> Terms:
+        """After any jump within `dt`: the state, what that adds, and its log likelihood ratio."""
+        if not self.fields.jumps:
+            return x, tf.zeros_like(x[:, 0]), tf.zeros_like(x[:, 0])
+        return self.fields.jumps.step(x, noise[:, -1], dt, self._tilted)
 
     def bounded_shift(self, x: tf.Tensor, noise: tf.Tensor, dt: tf.Tensor | float) -> tf.Tensor:
         """The barrier has a pole, which would throw a walker far."""
@@ -258,7 +323,7 @@ class ControlledDiffusion(Controlled):
         """u, where the drift changes by σu."""
         if self.is_potential:
             force = self.control.force(x)
-            if self.fields.killing:
+            if self.fields.has_barrier:
                 force += self.control.strength * calculus.gradient(self.fields.log_room, x)
             if self.fields.has_g:
                 force += self.k * self.fields.g(x)
@@ -282,7 +347,12 @@ class ControlledDiffusion(Controlled):
         return self.fields.drift(x) + calculus.to_state(noise, self._shift(x, noise))
 
     def wrapped(self, x: tf.Tensor) -> tf.Tensor:
-        return self.fields.wrapped(x)
+        x = self.fields.wrapped(x)  # rounding must not take a mirrored step past its wall
+        return (
+            tf.clip_by_value(x, *self.fields.bounds.astype(self.fields.precision))
+            if self.fields.reflection
+            else x
+        )
 
     def avoiding_ends(self, x: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
         if not self.avoids_ends:
@@ -291,6 +361,8 @@ class ControlledDiffusion(Controlled):
 
     def taken(self, x: tf.Tensor, change: tf.Tensor, kick: tf.Tensor) -> tf.Tensor:
         """The step, of which `kick` is the noise. One out of the domain, as of √x, is not taken."""
+        if self.fields.reflection:
+            change = self.fields.reflection.mirrored(x + change) - x
         change = self.avoiding_ends(x, change)
         if not self.fields.noise_varies:
             return change
@@ -306,7 +378,7 @@ class ControlledDiffusion(Controlled):
         self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool, taken: Callable[..., tf.Tensor]
     ) -> Move:
         fields, dt, sigma = self.fields, self.dt, self.fields.noise(x)
-        shift, kick = self.bounded_shift(x, sigma, dt), noise * dt**0.5
+        shift, kick = self.bounded_shift(x, sigma, dt), noise[:, : fields.columns] * dt**0.5
         acting = shift if pathwise else tf.stop_gradient(shift)
         change = fields.drift(x) * dt + calculus.to_state(sigma, acting * dt + kick)
         change = taken(x, change, calculus.to_state(sigma, kick))
@@ -314,19 +386,20 @@ class ControlledDiffusion(Controlled):
         midpoint = self.wrapped(x + change / 2)
         work = tf.reduce_sum(fields.g(midpoint) * change, axis=1) if fields.has_g else zero
         martingale = tf.reduce_sum(shift * kick, axis=1)
+        state, gain, log_ratio = self.jumped(self.wrapped(x + change), noise, dt)
         return Move(
-            state=self.wrapped(x + change),
+            state=state,
             time=zero + dt,
             kl_rate=0.5 * tf.reduce_sum(shift**2, axis=1),
-            kl_jump=zero,
+            kl_jump=log_ratio,
             observable_rate=fields.f(x),
-            observable_jump=work,
+            observable_jump=work + gain if fields.jumps else work,
             martingale=martingale,
             log_prob=martingale,
         )
 
     def local(self, x: tf.Tensor, terms: Terms) -> Local:
-        (drift, f, g, g_bend, noise, barrier), k = terms, self.k
+        (drift, f, g, g_bend, noise, barrier, jumps), k = terms, self.k
         noise = noise if self.fields.noise_varies else self.fields.noise(x)
         if self.is_potential:
             force = self.control.force(x) + k * g
@@ -342,4 +415,8 @@ class ControlledDiffusion(Controlled):
             scgf = k * f + tf.reduce_sum(drift * force, axis=1) + kl + bend / 2
         else:
             scgf = k * a - kl
+        if jumps:
+            rates = self._tilted(x, jumps)[0]
+            scgf += tf.reduce_sum(rates - jumps.rates, axis=1) - jumps.loss
+            a += tf.reduce_sum(rates * jumps.gains, axis=1)
         return Local(scgf, a, tf.zeros_like(a) + self.dt)

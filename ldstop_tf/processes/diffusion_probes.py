@@ -17,7 +17,7 @@ from ldstop_tf.processes.walls import Walls, g_jumps
 
 _MOST_COORDINATES_WITH_TAILS, _MOST_COORDINATES_SCATTERED = 6, 24
 _DECADES = np.array([10, 11, 12, 24, 48])  # the last two only confirm, in whatever units
-_CLOUD, _MOST_RAYS_FOLLOWED = 1e-4, 8
+_CLOUD, _MOST_RAYS_FOLLOWED, _PHASES = 1e-4, 8, 31
 
 
 class DiffusionChecks(Checks):
@@ -34,10 +34,23 @@ class DiffusionChecks(Checks):
             self.fields.require_differentiable(name, reason)
         return ""
 
-    def why_no_bound(self) -> str:
-        return "A killed diffusion needs the barrier of the default fit." * bool(
-            self.fields.killing
-        )
+    def why_no_bound(self, by_newton: bool) -> str:
+        fields = self.fields
+        if fields.killing or (fields.reflection and not fields.reflection.is_exact):
+            return (
+                "A diffusion that is killed, or has a varying `g` and walls on several axes, needs "
+                "the default fit. Leave out the control, the gradient, the paper's settings and "
+                "any `train_step`."
+            )
+        if not by_newton and (fields.jumps or fields.reflection):
+            return (
+                "With `bounds` or `jumps`, the control must be a potential that Newton's method "
+                "trains. Leave the gradient out, and any control that is a drift."
+            )
+        return ""
+
+    def inspect(self, states: np.ndarray) -> None:
+        self.fields.require_rates(states[np.isfinite(states).all(axis=1)])
 
     def require_stable(self, states: np.ndarray) -> None:
         stiffness = self._stiffness(self.fields.drift, states)
@@ -53,12 +66,15 @@ class DiffusionChecks(Checks):
         x = tf.constant(states[:64], self.fields.precision)
         here = drift(x).numpy()
         with np.errstate(all="ignore"):
-            there = drift(x + here * self.dt).numpy()
+            later = x + here * self.dt
+            there = drift(self.fields.placed(later) if self.fields.reflection else later).numpy()
             ratio = np.sum((here - there) * here, axis=1) / np.sum(here**2, axis=1)
         return float(np.median(np.nan_to_num(ratio, nan=0.0, posinf=1e6, neginf=0.0)))
 
     def doubted(self, simulator: Simulator, point: Point) -> Point:
-        if simulator.traits.needs_populations:  # a step takes the drift and the rim to be flat
+        if (
+            simulator.traits.needs_populations and point.stride > 1
+        ):  # a step takes the drift and the rim to be flat
             bias = self.dt * abs(point.scgf) * max(abs(point.scgf), abs(point.rate)) / 4
             bias += abs(point.scgf) * self._stiffness(self.fields.drift, point.walkers) / 2
             point = point.replace(
@@ -85,18 +101,32 @@ class DiffusionChecks(Checks):
         with simulator.control.holding(tf.constant(point.weights)), np.errstate(all="ignore"):
             here = np.asarray(simulator.views["drift"](k, x))
             step = here * self.dt + calculus.to_state(noise, tf.constant(kick, x.dtype))
+            if self.fields.reflection:
+                step = self.fields.reflection.mirrored(x + step) - x
             change = np.asarray(simulator.views["drift"](k, x + step)) - here
             taken = np.isfinite(change + np.sum(self.fields.spread(x + step)[0], axis=2)).all(
                 axis=1
             )
             unit = np.std(point.walkers, axis=0) + 1e-300
             slope = np.linalg.norm(change[taken] / unit) / np.linalg.norm(step[taken] / unit)
+            if self.fields.jumps:
+                slope = np.nan_to_num(slope) + np.mean(
+                    np.sum(simulator.views["jumps"](k, x)[1], axis=1)
+                )
         return float(np.nan_to_num(self.dt * slope / 2) + np.mean(~taken))
 
 
 class DiffusionSearch(Search):
     def __init__(self, fields: Fields) -> None:
         self.fields, self.start, self.walls = fields, fields.x0, Walls(fields)
+
+    def first_states(self, count: int, random: np.random.Generator) -> np.ndarray | None:
+        """At every phase alike, since nothing mixes the phases."""
+        if not self.fields.cycle:
+            return None
+        states = np.tile(self.start, (count, 1))
+        states[:, -1] = random.permutation(count) / count * self.fields.cycle
+        return states
 
     def diffusivity(self, states: np.ndarray) -> np.ndarray:
         x = tf.constant(states[:256], self.fields.precision)
@@ -112,9 +142,16 @@ class DiffusionSearch(Search):
         return self._outgrows(k, 2, 2)
 
     def extent(self) -> tuple[float, float]:
-        if self.fields.has_g and ranges.range_of(self.fields.g, ranges.ANY, self._batch) != (0, 0):
+        fields, x = self.fields, self._batch
+        if fields.has_g and ranges.range_of(fields.g, ranges.ANY, x) != (0, 0):
             return ranges.ANY
-        return ranges.range_of(self.fields.f, ranges.ANY, self._batch)
+        states = fields.bounds.min(), fields.bounds.max()
+        gains = ranges.range_of(
+            lambda x: fields.jumps.terms(x).gains if fields.jumps else 0.0 * tf.sin(x), states, x
+        )
+        return ranges.total(
+            ranges.range_of(fields.f, states, x), ranges.product(gains, (0.0, np.inf))
+        )
 
     @property
     def _batch(self) -> tf.Tensor:
@@ -146,7 +183,8 @@ class DiffusionSearch(Search):
         if fields.periods.all() or fields.noise_varies or fields.has_g:
             return None
         covariance = calculus.covariance(fields.noise(fields.probes())).numpy()
-        if np.linalg.matrix_rank(covariance) < size:
+        own = slice(size - bool(fields.cycle))  # the phase goes round by itself
+        if np.linalg.matrix_rank(covariance[own, own]) < len(covariance[own]):
             return None
         rays = np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((8, size))])
         rays = np.vstack([rays, -rays]) * (fields.periods == 0) * (1 + np.abs(self.start))
@@ -154,10 +192,18 @@ class DiffusionSearch(Search):
         blur = _CLOUD * np.random.RandomState(1).standard_normal(size) * (1 + np.abs(self.start))
         cloud = rays + np.array([blur, -blur])[:, None, None] * (fields.periods == 0)
         far = self._within_walls(self.start + 10.0 ** _DECADES[:, None, None] * cloud)
+        if fields.reflection:
+            far = np.clip(far, *fields.bounds)
+        if fields.cycle:
+            far = np.repeat(far, _PHASES, axis=0)
+            far[..., -1] = (np.arange(len(far)) % _PHASES / _PHASES * fields.cycle)[:, None, None]
         with np.errstate(all="ignore"):
             x = tf.constant(far.reshape(-1, size).astype(fields.precision))
-            drift = fields.drift(x).numpy().astype(float)
-            cost = 0.5 * np.sum(drift * (drift @ np.linalg.inv(covariance)), axis=1)
+            drift = fields.drift(x).numpy().astype(float)[:, own]
+            cost = 0.5 * np.sum(drift * (drift @ np.linalg.inv(covariance[own, own])), axis=1)
+            if fields.jumps:
+                _, rates, _, loss = fields.jumps.terms(x)
+                cost += np.sum(rates, axis=1) + loss.numpy()
             f, cost = np.reshape([fields.f(x), cost], (2, *far.shape[:3])).mean(axis=1)
         return far[0, 2], f, np.nan_to_num(cost, nan=np.inf, posinf=np.inf)
 
@@ -167,7 +213,17 @@ class DiffusionSearch(Search):
         centre, one, other = states[random.integers(len(states), size=(3, len(states) // 4))]
         moved, periods = centre + 1.5 * (one - other), self.fields.periods
         around = random.uniform(size=moved.shape) * periods
-        return self.walls.stopped(centre, np.where(periods > 0, around, moved)).astype(states.dtype)
+        return self._reachable(centre, np.where(periods > 0, around, moved)).astype(states.dtype)
+
+    def _reachable(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """A coordinate that only jumps keeps its value, since others may make no sense."""
+        if self.fields.jumps:
+            x = tf.constant(starts, self.fields.precision)
+            noisy = np.any(self.fields.spread(x)[0], axis=(0, 2))
+            ends = np.where(noisy | (self.fields.periods > 0), ends, starts)
+        if self.fields.reflection:
+            ends = self.fields.reflection.mirrored(tf.constant(ends, tf.float64)).numpy()
+        return self.walls.stopped(starts, ends)
 
     def scattered(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray | None:
         periods = self.fields.periods
@@ -176,4 +232,4 @@ class DiffusionSearch(Search):
         reach = 100.0 ** random.uniform(size=(len(states), 1)) * states.std(axis=0)
         far = self._within_walls(states + reach * random.standard_normal(states.shape))
         far = np.where(periods > 0, random.uniform(size=states.shape) * periods, far)
-        return self.walls.stopped(states, far)
+        return self._reachable(states, far)

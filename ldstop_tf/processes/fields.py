@@ -1,5 +1,6 @@
 """A diffusion's drift, noise and observable, checked and in one form."""
 
+import functools
 from collections.abc import Callable
 from typing import Protocol
 
@@ -13,8 +14,12 @@ from ldstop_tf._backend.rows import batch_size
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.inputs.combinations import Combination
+from ldstop_tf.processes import cycles
+from ldstop_tf.processes.jumps import Jumps
 from ldstop_tf.processes.killing import Killing
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.reflection import Reflection
 
 Given = Callable[[tf.Tensor], tf.Tensor] | ArrayLike  # a function of the states, or a constant
 _PROBES = 48
@@ -37,13 +42,30 @@ class Fields:
     def __init__(
         self, process: Equation, observable: Observable, precision: str, check: bool = True
     ) -> None:
+        self.step_time, self.cycle = (
+            getattr(process, "dt", 1.0),
+            getattr(process, "time_period", None) or 0.0,
+        )
+        if self.cycle:
+            process = phased = cycles.Phased(process, observable, precision)
+            observable = phased.observable
+        elif check:
+            cycles.require_timeless(process, observable)
         self.x0, self.periods, self.precision = process.x0, process.periods, precision
+        self.bounds = getattr(
+            process, "reflecting_walls", np.outer([-np.inf, np.inf], np.ones(len(self.x0)))
+        )
+        self.reflection = Reflection(self, self.bounds) if np.isfinite(self.bounds).any() else None
+        self.jumps = None
+        if getattr(process, "jump_rule", None):
+            self.jumps = Jumps(process, observable.jump, precision, check, self.placed)
         size = len(self.x0)
         self._batch = functions.probe_batch(self.x0, precision) if check else None
         self.drift = self._field("drift", process.drift, (size,))
         self.f = self._field("f", observable.f, ())
         self.g = self._field("g", observable.g, (size,))
-        self.has_g, self.g_varies = observable.g is not None, callable(observable.g)
+        terms = observable.g.terms if isinstance(observable.g, Combination) else [(1, observable.g)]
+        self.has_g, self.g_varies = observable.g is not None, any(callable(g) for _, g in terms)
         noise, self.noise_varies = process.noise, callable(process.noise)
         self.noise = self._varying_noise(noise) if callable(noise) else self._constant_noise(noise)
         self.killing = Killing.of(process, precision, check)
@@ -53,6 +75,8 @@ class Fields:
             self._check_values()
 
     def _field(self, name: str, given: Given, shape: tuple[int, ...]) -> calculus.Field:
+        if isinstance(given, Combination):
+            return given.function(lambda part: self._field(name, part, shape))
         if callable(given):
             if self._batch is not None:
                 functions.check(f"`{name}`", given, shape, self._batch)
@@ -110,10 +134,42 @@ class Fields:
         # An observable need not repeat: it is evaluated on wrapped states.
         self.require_periodic("`drift`", self.drift)
         self.require_periodic("`noise`", self.noise)
+        if self.reflection:
+            self.reflection.require_uncorrelated()
+        if self.jumps:
+            self.jumps.rule.require_by_row(self.probes()[:22].numpy())
+            self.require_rates(self.x0[None])
         if self.killing:
             self._require_comparisons()
         if self.g_varies:
             self.require_differentiable("g", "Its Stratonovich correction needs the derivative.")
+
+    def require_rates(self, states: np.ndarray) -> None:
+        """Raise if a jump has a faulty rate at any of these states."""
+        rates = (
+            self.jumps.rule.weights(tf.constant(states, self.precision)) if self.jumps else [[0]]
+        )
+        if not (sound := np.all(np.greater_equal(rates, 0), axis=1)).all():
+            raise FunctionError(
+                f"`jumps` gives a negative or NaN rate at the state {states[sound.argmin()]}. Give "
+                "jumps that cannot happen the rate 0."
+            )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a drift and a noise, and no more."""
+        return not (self.killing or self.reflection or self.jumps or self.cycle)
+
+    @functools.cached_property
+    def has_barrier(self) -> bool:
+        """Whether paths end where noise carries them. With none, V need not fall on the way."""
+        if not self.killing:
+            return False
+        with tf.init_scope():
+            x = self.probes()
+            crossed = np.any(calculus.gradient(self.log_room, x), axis=0)
+            crossed[-1] &= not self.cycle
+            return bool(np.any(self.spread(x)[0], axis=(0, 2))[crossed].all())
 
     def _require_comparisons(self) -> None:
         """On the way to where paths end, `log_room` must fall, or crossings would be missed."""
@@ -170,6 +226,10 @@ class Fields:
         turns = tf.stop_gradient(tf.floor(x / np.where(periods > 0, periods, 1.0)))
         return x - turns * periods
 
+    def placed(self, x: tf.Tensor) -> tf.Tensor:
+        """Wrapped, and mirrored in the walls."""
+        return self.wrapped(self.reflection.mirrored(x) if self.reflection else x)
+
     def probes(self) -> tf.Tensor:
         """The same states every time, around x0 at distances from 0.01 to 100."""
         random = np.random.RandomState(0)  # a stream that NumPy never changes
@@ -177,7 +237,8 @@ class Fields:
         states = self.x0 + scales * random.standard_normal((_PROBES, len(self.x0)))
         lengths = np.where(self.periods > 0, self.periods, 1.0)
         wrapped = np.where(self.periods > 0, states % lengths, states)
-        return tf.constant(wrapped, self.precision)
+        x = tf.constant(wrapped, self.precision)
+        return self.reflection.mirrored(x) if self.reflection else x
 
     def require_periodic(self, name: str, field: calculus.Field) -> None:
         """Raise unless `field` repeats with the periods."""
@@ -191,7 +252,8 @@ class Fields:
         if np.abs(here - there)[usable].max(initial=0.0) > 1e-2 * size + 1e-9:
             raise FunctionError(
                 f"{name} does not repeat with the period {self.periods[self.periods > 0][0]:g}. "
-                "Check `period`, and let periodic coordinates enter through sines and cosines."
+                f"Check `period`{' and `cycle`' * bool(self.cycle)}, and let "
+                "periodic coordinates enter through sines and cosines."
             )
 
     def require_differentiable(self, name: str, reason: str) -> None:
@@ -222,14 +284,17 @@ class Fields:
     def weak_order(self) -> int:
         """Of Heun's steps."""
         is_smooth = all(self.reading(name).is_smooth for name in ("drift", "f"))
-        return 2 if is_smooth and not (self.noise_varies or self.g_varies or self.killing) else 1
+        is_rough = (
+            self.noise_varies or self.g_varies or self.killing or self.reflection or self.jumps
+        )
+        return 2 if is_smooth and not is_rough else 1
 
     def is_linear_quadratic(self) -> bool:
         """Whether drift and g are affine, f is quadratic and the noise is constant.
 
         It is read from their operations: probes would miss a small, narrow or far feature.
         """
-        if self.noise_varies or self.periods.any() or self.killing:
+        if self.noise_varies or self.periods.any() or not self.is_plain:
             return False
         degrees = {"drift": 1, "f": 2} | ({"g": 1} if self.g_varies else {})
         return all(self.reading(name).form.degree <= most for name, most in degrees.items())

@@ -28,6 +28,7 @@ class FineStep(Stepper):
 
     def __init__(self, dynamics: "DiffusionDynamics", control: Potential, footprint: int) -> None:
         self._dynamics, self._control, self._fields = dynamics, control, dynamics.fields
+        self._by_ratios = dynamics.traits.killed or dynamics.traits.needs_populations
         self._step = dynamics.traits.step_time
         self.sizes = StepSizes(_CHUNK, 2 * footprint, footprint + _CHUNK * self._fields.columns, 10)
 
@@ -50,10 +51,11 @@ class FineStep(Stepper):
         return carry[0], np.nan * carry[0][:, 0]
 
     def boundary(self, carry: Terms, shared: Terms) -> tf.Tensor:
-        if not self._fields.killing:
-            return tf.zeros_like(carry[0][:, 0])
         with self._control.holding(shared[0]):
-            return self._dynamics.controlled(self._control, shared[1]).potential(carry[0])
+            controlled, (x,) = self._dynamics.controlled(self._control, shared[1]), carry
+            # The part of V that meets the walls does not fade, so it is no part of the target.
+            offset = controlled.walled.offset(x) if controlled.walled else tf.zeros_like(x[:, 0])
+            return controlled.potential(x) - offset if self._by_ratios else -offset
 
     def advance(
         self, carry: Terms, sums: tf.Tensor, noise: tf.Tensor, shared: Terms, timed: bool
@@ -71,7 +73,7 @@ class FineStep(Stepper):
                     (0, x),
                 )[1]
                 return (x,), tf.maximum(sums - _CHUNK, 0)
-            weighted = self._by_ratio if self._fields.killing else self._by_local_scgf
+            weighted = self._by_ratio if self._by_ratios else self._by_local_scgf
             held, step = weighted(controlled, x)
 
             def turn(t: tf.Tensor, held: Terms, sums: Terms) -> object:
@@ -114,10 +116,13 @@ class FineStep(Stepper):
             held: Terms, dt: tf.Tensor, normal: tf.Tensor
         ) -> tuple[Terms, tf.Tensor, tf.Tensor]:
             x, push, scgf, f = held
-            kick = calculus.to_state(self._fields.noise(x), normal * dt**0.5)
+            kick = calculus.to_state(
+                self._fields.noise(x), normal[:, : self._fields.columns] * dt**0.5
+            )
             y, work = self._moved(controlled, controlled.drift, x, push, kick, dt)
+            y, gain, _ = controlled.jumped(y, normal, dt[:, 0])
             after, half = at(y), dt[:, 0] / 2
-            return after, (scgf + after[2]) * half, (f + after[3]) * half + work
+            return after, (scgf + after[2]) * half, (f + after[3]) * half + work + gain
 
         return at(x), step
 
@@ -131,7 +136,7 @@ class FineStep(Stepper):
             held: Terms, dt: tf.Tensor, normal: tf.Tensor
         ) -> tuple[Terms, tf.Tensor, tf.Tensor]:
             x, f, nearness = held
-            sigma = fields.noise(x)
+            sigma, noise, normal = fields.noise(x), normal, normal[:, : fields.columns]
             shift = controlled.bounded_shift(x, sigma, dt) * dt**0.5
             kick = calculus.to_state(sigma, (normal + shift) * dt**0.5)
             push = fields.drift(x)
@@ -142,6 +147,9 @@ class FineStep(Stepper):
             clear = -tf.math.expm1(-2 / (nearness * after[2] * dt[:, 0]))
             observed = (f + after[1]) * dt[:, 0] / 2 + work
             ratio = tf.reduce_sum(shift * (normal + shift / 2), axis=1)
+            if fields.jumps:
+                y, gain, jump_ratio = controlled.jumped(after[0], noise, dt[:, 0])
+                after, observed, ratio = at(y), observed + gain, ratio + jump_ratio
             weight = controlled.k * observed - ratio + tf.math.log(clear)
             return after, tf.where(ends, tf.constant(-np.inf, x.dtype), weight), observed
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ldstop_tf._backend import distributions, laws, ranges
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.graphs import Reading
-from ldstop_tf._backend.rows import Size, batch_size, choose, pick, where_rows
+from ldstop_tf._backend.rows import Size, batch_size, where_rows
 from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.controls import Control, Potential, layers
@@ -40,6 +40,7 @@ from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.choices import chain_move
 from ldstop_tf.processes.killing import Killing
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.picking import Picked, seed_of, seeds_as_noise
 
 Kernel = Callable[[tf.Tensor], tfd.Distribution]
 
@@ -287,11 +288,6 @@ def _loss_of(nodes: _Nodes) -> float:
     return float(np.mean(np.abs(np.exp(nodes.log_weight).sum(axis=0) - 1)))
 
 
-def _seed_of(x: tf.Tensor) -> tf.Tensor:
-    """So that Λ is a function of the batch, and two weights can be compared on one sample."""
-    return tf.bitcast(tf.reduce_sum(tf.cast(tf.stop_gradient(x), tf.float64)), tf.int32) // 2
-
-
 class _KernelDynamics(Dynamics):
     """With a potential, a step picks one of its nodes in proportion to exp[k (f + g) + V]."""
 
@@ -379,9 +375,7 @@ class _KernelDynamics(Dynamics):
 
     def terms(self, x: tf.Tensor, seed: tf.Tensor | None = None) -> Terms:
         """The nodes, their log weights, their gains and whether they live, with the batch first."""
-        y, log_weight, _ = self.place(
-            _Law(self.kernel(x), x), _seed_of(x) if seed is None else seed
-        )
+        y, log_weight, _ = self.place(_Law(self.kernel(x), x), seed_of(x) if seed is None else seed)
         alive = tf.ones_like(log_weight, tf.bool)
         if self.killing:  # such a node stays put, where everything is defined
             ends = tf.reshape(self.killing(tf.reshape(y, [-1, *x.shape[1:]])), tf.shape(alive))
@@ -410,9 +404,7 @@ class _KernelDynamics(Dynamics):
         )
 
     def noise(self, seed: tf.Tensor, steps: int, batch: Size) -> tf.Tensor:
-        """Seeds, since tfp makes the draws."""
-        seeds = tf.random.stateless_uniform([steps, 1, 2], seed, 0, 2**30, tf.int32)
-        return tf.broadcast_to(seeds, [steps, batch, 2])
+        return seeds_as_noise(seed, steps, batch)
 
     def steer(self, control: Steering, seed: int) -> Simulator:
         if not isinstance(control, Potential | KernelOffsets):
@@ -457,41 +449,7 @@ def _checked(name: str, given: object, *arguments: tf.Tensor) -> Callable[..., t
     return lambda *states: constant
 
 
-class _Picked(Controlled):
-    """The weights' total is an unbiased e^Λ, so populations are exact with any nodes."""
-
-    def __init__(self, dynamics: _KernelDynamics, potential: Potential, k: tf.Tensor) -> None:
-        self.dynamics, self.potential = dynamics, potential
-        self.k = tf.cast(k, dynamics.space.precision)
-
-    def tilt(self, x: tf.Tensor, terms: Terms) -> tuple[tf.Tensor, tf.Tensor, Local]:
-        """Each node's log probability, its log ratio to the original one, and the local SCGF."""
-        y, log_weight, gain, alive = terms
-        there = tf.reshape(
-            self.potential.value(tf.reshape(y, [-1, *x.shape[1:]])), [-1, gain.shape[1]]
-        )
-        factor = self.k * gain + there - self.potential.value(x)[:, None]
-        if self.dynamics.killing:
-            factor = tf.where(alive, factor, 2 * _LEAST_LOG_WEIGHT)
-        total = tf.reduce_logsumexp(log_weight + factor, axis=1)
-        log_prob, scgf = (
-            log_weight + factor - total[:, None],
-            total - tf.reduce_logsumexp(log_weight, axis=1),
-        )
-        a = tf.reduce_sum(tf.exp(log_prob) * gain, axis=1)
-        return log_prob, factor - scgf[:, None], Local(scgf, a, tf.ones_like(a))
-
-    def local(self, x: tf.Tensor, terms: Terms) -> Local:
-        return self.tilt(x, terms)[2]
-
-    def move(self, x: tf.Tensor, noise: tf.Tensor, pathwise: bool = False) -> Move:
-        terms = self.dynamics.terms(x, noise[0])
-        log_prob, log_ratio, local = self.tilt(x, terms)
-        uniform = tf.random.stateless_uniform([batch_size(x)], noise[0] + 2, dtype=x.dtype)
-        choice = choose(tf.stop_gradient(tf.exp(log_prob)), uniform)
-        chosen = (pick(part, choice) for part in (terms[0], log_prob, log_ratio, terms[2]))
-        return chain_move(*chosen)._replace(local=local)
-
+class _Picked(Picked):
     def log_prob(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         dynamics, change = self.dynamics, self.potential.value(y) - self.potential.value(x)
         tilted = _Law(dynamics.kernel(x), x).log_prob(y[None]) + self.k * dynamics.gain(x, y[None])
@@ -515,7 +473,7 @@ class _Moved(Controlled):
 
     def local(self, x: tf.Tensor, terms: Terms) -> Local:
         original, controlled = self.laws(x)
-        y = controlled.sample(_PILOTS, _seed_of(x))
+        y = controlled.sample(_PILOTS, seed_of(x))
         a = tf.reduce_mean(self.dynamics.gain(x, y), axis=0)
         kl = tf.reduce_mean(controlled.log_prob(y) - original.log_prob(y), axis=0)
         return Local(self.k * a - kl, a, tf.ones_like(a))
@@ -558,7 +516,7 @@ class _KernelChecks(Checks):
         dynamics, x = self.dynamics, tf.constant(point.walkers[:64])
         if not isinstance(simulator.control, Potential):
             return point
-        nodes = dynamics.place(_Law(dynamics.kernel(x), x), _seed_of(x))
+        nodes = dynamics.place(_Law(dynamics.kernel(x), x), seed_of(x))
         with simulator.control.holding(tf.constant(point.weights)):
             picked = _Picked(dynamics, simulator.control, tf.constant(point.k, tf.float64))
             law = np.exp(picked.tilt(x, dynamics.terms(x))[0]).T

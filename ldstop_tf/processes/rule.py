@@ -1,6 +1,5 @@
 """A local rule and its observable, checked and in one form."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from ldstop_tf._backend.rows import batch_size, pick
 from ldstop_tf.core.space import Changes
 from ldstop_tf.errors import FunctionError, InputError, ReducibleError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.inputs.combinations import Combination
 from ldstop_tf.inputs.messages import warn_of_repair
 from ldstop_tf.inputs.sums import PRINTED_ROUNDING
 from ldstop_tf.processes.killing import Killing
@@ -32,7 +32,11 @@ class Rule:
         self._warned = False
         self.count = self._count_moves(check)
         self.killing = Killing.of(process, precision, check)
-        self.g_on_pairs = callable(self._g) and _takes_two(self._g)
+        self.g_on_pairs = callable(self._g) and functions.required_arguments(self._g) != 1
+        self._terms: Combination | None = None
+        if isinstance(self._g, Combination):  # whose terms may have different forms
+            own = [(c, Rule(process, Observable(g=g), precision, check)) for c, g in self._g.terms]
+            self._terms, self.g_on_pairs = Combination(own), any(r.g_on_pairs for _, r in own)
         if not callable(self._f):
             self._f = options.number("For a local rule, `f`, if not a function,", self._f or 0.0)
         if not callable(self._g):
@@ -78,6 +82,8 @@ class Rule:
         batch = functions.probe_batch(self.x0, self.precision, avoid=[self.count])
         if callable(self._f):
             functions.check("`f`", self._f, (), batch)
+        if self._terms:
+            return
         if self.g_on_pairs:
             functions.check("`g`", self._g, (), batch, batch)
         elif callable(self._g):
@@ -143,6 +149,8 @@ class Rule:
 
     def g(self, x: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
         """`[batch, moves]`, and zero on moves that are not possible."""
+        if self._terms:
+            return self._terms.total(lambda rule: rule.g(x, weights))
         if self.g_on_pairs:
             following = self.neighbours(x)
             g = self.on_each(self._g, x[:, None] + tf.zeros_like(following), following)
@@ -227,12 +235,3 @@ def following(changes: Changes, x: tf.Tensor) -> tf.Tensor:
         ]
     )
     return (x[:, None] + tf.reshape(shifts, [len(changes.sites), *shape])) % changes.values
-
-
-def _takes_two(function: Callable[..., tf.Tensor]) -> bool:
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return True
-    required = [p for p in signature.parameters.values() if p.default is p.empty]
-    return len(required) != 1 or required[0].kind is required[0].VAR_POSITIONAL

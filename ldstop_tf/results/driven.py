@@ -1,5 +1,6 @@
 """The learned process at one k."""
 
+import functools
 import os
 import secrets
 import shutil
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ldstop_tf._backend import laws
+from ldstop_tf._backend import laws, python_calls
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._backend.unscoped import unscoped
@@ -41,6 +42,7 @@ _VIEWS = {
     "transition_matrix": "a MarkovChain",
     "rate_matrix": "a JumpProcess",
     "moves": "a local rule",
+    "jumps": "a Diffusion with jumps",
 }
 
 
@@ -78,12 +80,15 @@ class Driven:
         if not point.walkers.size:
             raise InputError(f"There is no driven process at k = {point.k:g}. {point.reason}")
         self._program, self._point, self.states = program, point, states
-        self.k, self.a, self._typical = point.k, point.a, typical
+        self.k: Any = point.k  # these two are vectors for a stack of observables
+        self.a: Any = point.a
+        self._typical = typical
         self._shape = point.walkers.shape[1:]
         self._dtype = np.int32 if point.walkers.dtype.kind == "i" else np.float64
 
     def __repr__(self) -> str:
-        return f"Driven(k={self.k:g}, a={self.a:.6g})"
+        k, a = (", ".join(f"{each:.6g}" for each in np.ravel(part)) for part in (self.k, self.a))
+        return f"Driven(k=({k}), a=({a}))" if np.ndim(self.k) else f"Driven(k={k}, a={a})"
 
     def _call(self, name: str, x: ArrayLike, *more: tf.Tensor) -> tf.Tensor:
         if not hasattr(self._program.module, name):
@@ -92,11 +97,46 @@ class Driven:
                 f"`{name}` is for {_VIEWS[name]}. This process has "
                 f"{', '.join(f'`{view}`' for view in [*offered, 'simulate'])}."
             )
-        shared = tf.constant(self._point.weights), tf.constant(self.k, tf.float64)
-        return getattr(self._program.module, name)(*shared, tf.cast(x, self._dtype), *more)
+        shared = tf.constant(self._point.weights), tf.constant(self._point.k, tf.float64)
+        found = getattr(self._program.module, name)(*shared, tf.cast(x, self._dtype), *more)
+        python_calls.raise_deferred()
+        return found
 
-    def _batch(self, name: str, x: ArrayLike) -> np.ndarray:
-        return options.state_batch(name, x, self._shape)
+    @property
+    def _has_phase(self) -> bool:
+        """Whether the states hold the time within a cycle, which users give and get apart."""
+        return hasattr(self._program.module, "cycle")
+
+    def _shown(self, states: Any) -> Any:
+        return states[..., :-1] if self._has_phase else states
+
+    @functools.cached_property
+    def _starts(self) -> np.ndarray:
+        """Typical states; with a cycle, those at its beginning."""
+        walkers, module = self._point.walkers, self._program.module
+        if not self._has_phase:
+            return walkers
+        steps = tf.constant(int(module.cycle.numpy() / module.step_time.numpy()) + 2)
+        paths = self._call("simulate", walkers[:256], steps, tf.constant([0, 0]))["states"].numpy()
+        starts = paths[np.arange(len(paths)), paths[:, :, -1].argmin(axis=1)]
+        return np.pad(starts[:, :-1], [(0, 0), (0, 1)])
+
+    def _batch(self, name: str, x: ArrayLike, t: ArrayLike | None = 0.0) -> np.ndarray:
+        if not self._has_phase:
+            return options.state_batch(name, x, self._shape)
+        if t is None:
+            raise InputError("This process is driven in time. Give `t` too.")
+        states, times = (
+            options.state_batch(name, x, (self._shape[0] - 1,)),
+            options.finite_array("t", t),
+        )
+        if times.size != len(states) and 1 not in (times.size, len(states)):
+            raise InputError(
+                f"There are {times.size} times for {len(states)} states. Give one, or one each."
+            )
+        rows = np.arange(max(times.size, len(states)))
+        phases = times.ravel()[rows % times.size] % self._program.module.cycle.numpy()
+        return np.column_stack([states[rows % len(states)], phases])
 
     def simulate(
         self, trajectories: int, horizon: float, seed: int | None = None, x0: Any = None
@@ -120,7 +160,7 @@ class Driven:
             secrets.randbits(63) if seed is None else options.count("seed", seed, 0)
         )
         if x0 is None:
-            starts = random.permutation(self._point.walkers)
+            starts = random.permutation(self._starts)
         elif self.states is not None:
             many = isinstance(x0, list | np.ndarray) and np.ndim(x0) > 0
             starts = np.array([values.locate_state(self.states, x) for x in (x0 if many else [x0])])
@@ -133,20 +173,30 @@ class Driven:
         paths = self._call("simulate", starts, tf.constant(max(1, round(length))), pair)
         times = paths["times"].numpy()
         observable = paths["observable"].numpy()[:, -1] / times[:, -1]
-        return Trajectories(states=paths["states"].numpy(), times=times, observable=observable)
+        return Trajectories(
+            states=self._shown(paths["states"].numpy()), times=times, observable=observable
+        )
 
-    def drift(self, x: ArrayLike) -> np.ndarray:
-        """A diffusion's whole drift, `[batch, d]`, at the states `x`."""
-        return self._call("drift", self._batch("x", x)).numpy()
+    def drift(self, x: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
+        """A diffusion's whole drift, `[batch, d]`, at the states `x`; in a cycle, at times `t`."""
+        return self._shown(self._call("drift", self._batch("x", x, t)).numpy())
+
+    def jumps(self, x: ArrayLike, t: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Where a diffusion jumps from the states `x`, and at what rates."""
+        following, rates = self._call("jumps", self._batch("x", x, t))
+        return self._shown(following.numpy()), rates.numpy()
 
     def moves(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """A local rule's next states, and their rates or probabilities, at the states `x`."""
+        if hasattr(self._program.module, "jumps"):
+            return self.jumps(x)
         following, weights = self._call("moves", self._batch("x", x))
         return following.numpy(), weights.numpy()
 
     def kernel(self, x: ArrayLike) -> tfd.Distribution:
         """The law of the next state, for each of a batch of states, as in `Process.kernel`."""
-        module, x = self._program.module, laws.as_batch(x, self._shape, self._dtype)
+        module = self._program.module
+        x = x if self._has_phase else laws.as_batch(x, self._shape, self._dtype)
         for name in ("transition_matrix", "rate_matrix"):
             if hasattr(module, name):
                 entries, targets, starts = self._call(name, x)
@@ -248,7 +298,11 @@ class Driven:
         paths = [filming.thinned(each.simulate, steps, step, size, seed) for each in shown]
         times, films = np.linspace(0, min(path[0][-1] for path in paths), frames), []
         for each, (entered, states) in zip(shown, paths, strict=True):
-            title = f"{'Driven' if each.k else 'Typical'}: k = {each.k:g}, a = {each.a:.4g}"
+            title = f"{'Driven' if np.any(each.k) else 'Typical'}: " + (
+                f"k = {np.asarray(each.k)}"
+                if np.ndim(each.k)
+                else f"k = {each.k:g}, a = {each.a:.4g}"
+            )
             parts = [states[np.searchsorted(entered, times * (1 + 1e-12), side="right") - 1]]
             if hasattr(module, "particles"):
                 parts = [part.numpy() for part in each._call("particles", parts[0])]
@@ -318,20 +372,23 @@ class Driven:
         facts = {
             "k": self.k,
             "a": self.a,
-            "typical_states": self._point.walkers[:256].astype(self._dtype),
+            "typical_states": self._shown(self._starts[:256]).astype(self._dtype),
         }
         for name, value in {**facts, "format_version": EXPORT_VERSION}.items():
             setattr(module, name, tf.Variable(np.asarray(value), trainable=False))
 
         def simulate(x0: tf.Tensor, steps: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
+            x0 = tf.pad(x0, [[0, 0], [0, 1]]) if self._has_phase else x0
             paths = self._call("simulate", x0, steps, seed)
-            return {"states": paths["states"], "times": paths["times"]}
+            return {"states": self._shown(paths["states"]), "times": paths["times"]}
 
         module.simulate = traced(simulate)
         rest = tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32)
         others = [np.int64] if self._dtype == np.int32 else [np.float32]
         traces = [
-            module.simulate.get_concrete_function(tf.TensorSpec([None, *self._shape], dtype), *rest)
+            module.simulate.get_concrete_function(
+                tf.TensorSpec([None, *module.typical_states.shape[1:]], dtype), *rest
+            )
             for dtype in (self._dtype, *others)
         ]
         return module, traces[0]

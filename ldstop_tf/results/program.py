@@ -58,8 +58,9 @@ class Program:
         nested = (node for function in graph.library.function for node in function.node_def)
         if any(node.op in _PYTHON_CALLS for node in (*graph.node, *nested)):
             raise InputError(
-                "The process calls Python (tf.numpy_function or tf.py_function), which a "
-                "SavedModel cannot hold. Write it in TensorFlow operations."
+                "The process calls Python (it is a BlackBox, or uses tf.numpy_function or "
+                "tf.py_function), which a SavedModel cannot hold. Write it in TensorFlow "
+                "operations, or keep the paths from `simulate`."
             )
 
     def to_bytes(self) -> bytes | None:
@@ -178,5 +179,7 @@ def _trace(simulator: Simulator) -> tf.Module:
     if log_prob := simulator.log_prob:
         more = shared[2], shared[1]
         add("log_prob", lambda k, x, y, scgf: log_prob(k, x, tf.cast(y, x.dtype), scgf), *more)
+    if simulator.traits.cycle:
+        module.cycle = tf.Variable(simulator.traits.cycle, dtype=tf.float64, trainable=False)
     module.step_time = tf.Variable(simulator.traits.step_time, dtype=tf.float64, trainable=False)
     return module

@@ -86,7 +86,14 @@ class Result:
         self.problem = dict(problem or {})
         self.states = states
         self.program, self.programs = program, dict(programs or {})
+        self._set_columns()
 
+    def with_points(self, points: Sequence[Point]) -> Result:
+        """The same result with other points."""
+        kept = ("origin", "settings", "problem", "states", "program", "programs")
+        return Result(points, **{name: getattr(self, name) for name in kept})
+
+    def _set_columns(self) -> None:
         def column(name: str, dtype: type = float) -> np.ndarray:
             return np.array([getattr(point, name) for point in self.points], dtype=dtype)
 
@@ -105,10 +112,13 @@ class Result:
         return len(self.points)
 
     def __repr__(self) -> str:
-        return summary_table(self.points).text()
+        return self._table().text()
 
     def _repr_html_(self) -> str:
-        return summary_table(self.points).html()
+        return self._table().html()
+
+    def _table(self) -> tables.Table:
+        return summary_table(self.points)
 
     def point(self, k: float) -> Point:
         """The record of `k`, which must be a fitted value up to rounding."""
@@ -271,7 +281,10 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Store everything, the driven processes included, in one file at exactly `path`."""
-        tree = {
+        write_archive(path, _KIND, _VERSION, self._tree())
+
+    def _tree(self) -> dict[str, Any]:
+        return {
             "points": to_tree(list(self.points)),
             "origin": to_tree(self.origin),
             "settings": self.settings,
@@ -280,25 +293,30 @@ class Result:
             "program": None if self.program is None else self.program.to_bytes(),
             "programs": {name: program.to_bytes() for name, program in self.programs.items()},
         }
-        write_archive(path, _KIND, _VERSION, tree)
 
     @classmethod
     def load(cls, path: PathLike) -> Result:
         """Read a file that `save` wrote. Raises `FormatError` if it is damaged or too new."""
+        from ldstop_tf.results.joint import JointResult
+
         tree = read_archive(path, _KIND, _VERSION)
         try:
-            result = cls(
-                from_tree(list[Point], tree["points"]),
-                origin=from_tree(Point, tree["origin"]) if tree["origin"] else None,
-                settings=tree["settings"],
-                problem=tree["problem"],
-                states=storage.states_from_tree(tree["states"]),
-            )
-            stored = {"": tree["program"], **tree.get("programs", {})}
+            return (JointResult if "rays" in tree else cls)._from_tree(tree)
         except (KeyError, TypeError, ValueError) as error:
             raise FormatError(
                 f"'{path}' is not a complete result ({error!r}). Use another copy of the file."
             ) from error
+
+    @classmethod
+    def _from_tree(cls, tree: dict[str, Any]) -> Result:
+        result = cls(
+            from_tree(list[Point], tree["points"]),
+            origin=from_tree(Point, tree["origin"]) if tree["origin"] else None,
+            settings=tree["settings"],
+            problem=tree["problem"],
+            states=storage.states_from_tree(tree["states"]),
+        )
+        stored = {"": tree["program"], **tree.get("programs", {})}
         if any(stored.values()):
             from ldstop_tf.results.program import Program
 
@@ -315,6 +333,8 @@ class Result:
         the one with the smaller error.
         """
         results = (self, *others)
+        for joint in (each for each in others if hasattr(each, "rays")):
+            joint.merge()  # which says why it cannot
         if not all(isinstance(result, Result) for result in results):
             raise TypeError(
                 "merge takes results, one to an argument: Result.merge(left, right), or "

@@ -118,6 +118,7 @@ class FiniteTimes:
             {each for each in simple.values() if isinstance(each, Question)},
             key=lambda each: (-each.horizon, abs(each.k), each.k, each.event or ()),
         )
+        budget.aim = settings.atol or 0.0
         sums = (
             None
             if self.parts.sampled or not waiting
@@ -178,6 +179,8 @@ class FiniteTimes:
         arrays = paths.stacked(chosen, question.horizon, self.simulator.space.continuous_time)
         if arrays["states"].dtype.kind == "f":
             arrays["states"] = arrays["states"].astype(float)
+        if self.simulator.traits.cycle:
+            arrays["states"] = arrays["states"][..., :-1]
         return Trajectories(**arrays)
 
 

@@ -18,6 +18,7 @@ from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.version import __version__
 from ldstop_tf.errors import ConvergenceWarning, DivergenceWarning, InputError, warn_at_caller
 from ldstop_tf.inputs import options
+from ldstop_tf.processes.observable import Stack
 from ldstop_tf.results.driven import Trajectories
 from ldstop_tf.results.estimate import Estimate
 from ldstop_tf.results.merging import DETAILS
@@ -156,7 +157,15 @@ class FiniteCalls:
             _questions(asked)[0], count, begins, clock, seed, self._line(1, verbose)
         )
 
+    def _require_scalar(self, what: str) -> None:
+        if isinstance(self.observable, Stack):
+            raise InputError(
+                f"{what} takes one observable, not a stack. Make a trainer for a sum such as "
+                "`k1 * a + k2 * b`: its value at k = 1 is the joint one."
+            )
+
     def _finite(self) -> FiniteTimes:
+        self._require_scalar("A question about a finite time")
         parts = self._parts
         parts.refresh(self.process, self.observable)
         if self._finite_times is None or self._finite_times[0] is not parts.version:

@@ -41,6 +41,7 @@ class Parts:
     """
 
     _dynamics: Dynamics
+    avoids_compiling = False  # a sum is then preferred even to a control that is exact
 
     def __init__(
         self,
@@ -57,7 +58,7 @@ class Parts:
         control = None if isinstance(control, SolvedPotential) else control
         self._process, self._observable, self._given_control = process, observable, control
         self.optimizer: keras.Optimizer | None = None  # None for Newton's method
-        self._jit_compile: bool | str = "auto"
+        self.jit_compile: bool | str = "auto"
         self.sampled = False
         self.latest = ""  # the control of the last point
         self._updates: Updates | None = None
@@ -105,7 +106,7 @@ class Parts:
     def runtime(self, name: str = "") -> Runtime:
         if name not in self._runtimes:
             faster = self._dynamics.traits.compiles_faster
-            jit = faster if self._jit_compile == "auto" else self._jit_compile
+            jit = faster if self.jit_compile == "auto" else self.jit_compile
             # XLA needs static shapes, and a matrix product's follow from its weights.
             jit = jit and name != plan.MATRIX_PRODUCT
             self._runtimes[name] = Runtime(self._strategy, bool(jit))
@@ -123,7 +124,7 @@ class Parts:
         if not (self._solvers or self.sampled):
             simulator = self.route().simulator
             self._solvers.append(
-                plan.solver_for(self._process, simulator)
+                plan.solver_for(self._process, simulator, self.avoids_compiling)
                 if self.forced is None
                 else plan.forced_solver(simulator, self.forced)
             )
@@ -151,7 +152,7 @@ class Parts:
             chosen = read_optimizer(optimizer) if uses_optimizer else None
         if uses_optimizer != (self.optimizer is not None) and not self.control_is_given:
             self._adopt(self._dynamics)
-        self.optimizer, self._jit_compile, self.sampled = chosen, jit_compile, sampled
+        self.optimizer, self.jit_compile, self.sampled = chosen, jit_compile, sampled
         self._updates, self._runtimes, self.latest = None, {}, ""
         self.version = object()
 
@@ -171,7 +172,7 @@ class Parts:
         other = Parts(
             self._process, self._observable, None, self._precision, self._strategy, self._seed
         )
-        other.configure(False, None, self._jit_compile, self.sampled)
+        other.configure(False, None, self.jit_compile, self.sampled)
         return other
 
     def default_control(self, for_newton: bool = True) -> Control:

@@ -10,7 +10,7 @@ import numpy as np
 from ldstop_tf import controls
 from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf._numerics.ledger import Budget
-from ldstop_tf.controls.grids import GridPotential
+from ldstop_tf.controls.grids import GridPotential, SheetedPotential
 from ldstop_tf.controls.matrix_product import MatrixProductPotential
 from ldstop_tf.controls.regions import RegionPotential
 from ldstop_tf.controls.widened import RidgePotential, WidenedPotential
@@ -20,6 +20,7 @@ from ldstop_tf.core.solving import Solver
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.processes.base import Process
+from ldstop_tf.processes.black_box import BlackBoxDynamics
 from ldstop_tf.processes.diffusion import DiffusionDynamics
 from ldstop_tf.processes.iid import IIDDynamics
 from ldstop_tf.processes.lattice import LatticeProcess
@@ -33,6 +34,8 @@ from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.finite.grids import GridSums
 from ldstop_tf.sampling.finite.lists import DrawSums, MatrixSums, RuleSums
 from ldstop_tf.sampling.grid import grid_solver, separated_solver
+from ldstop_tf.sampling.grid.hybrid import hybrid_solver
+from ldstop_tf.sampling.grid.sheets import Layout
 from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.sampling.listed import BracketedMean, TableMean
 from ldstop_tf.sampling.matrix_product import MatrixProductSolver, read_chain
@@ -46,6 +49,7 @@ _MOST_QUADRATIC_COORDINATES = 24  # beside a network
 _FOR_PARTICLES = (controls.MessagePotential, controls.ParticlePotential)
 GRID, REGION, WIDENED = "GridPotential", "RegionPotential", "WidenedPotential"  # stored in points
 MATRIX_PRODUCT, TABLE = "MatrixProductPotential", "TablePotential"
+SHEETS = f"{GRID} on sheets"
 _HARD_TRAININGS = 30
 _TABULATED = "windows"
 
@@ -73,8 +77,10 @@ def default_control(process: Process, dynamics: Dynamics, for_newton: bool) -> c
             return controls.RateTable() if space.continuous_time else controls.TransitionTable()
         case DiffusionDynamics(fields=fields) if fields.is_linear_quadratic():
             return controls.QuadraticPotential() if for_newton else controls.LinearDrift()
-        case DiffusionDynamics() if not for_newton:
+        case DiffusionDynamics() if not (for_newton or dynamics.checks.why_no_bound(False)):
             return controls.NeuralDrift()
+        case BlackBoxDynamics() if space.size <= _MOST_QUADRATIC_COORDINATES:
+            return controls.QuadraticPotential()  # its steps, unlike a network's, bear a noisy Λ
     if dynamics.traits.is_lattice:
         # What version 0.1 could express keeps its control, which its stored results rest on.
         is_plane = isinstance(process, LatticeProcess) and _axes(space) > 1
@@ -94,6 +100,12 @@ def _axes(space: Space) -> int:
 
 def other_control(name: str, process: Process, dynamics: Dynamics) -> controls.Control:
     """A control that the default fit turns to, by the name that its points carry."""
+    if (
+        name == SHEETS
+        and isinstance(dynamics, DiffusionDynamics)
+        and (layout := Layout.of(dynamics.fields))
+    ):
+        return SheetedPotential(layout.axes.tolist(), layout.modes.tolist())
     if name.startswith(GRID):  # followed by the sizes of its parts, if it has any
         return GridPotential(tuple(map(int, name.split()[1:])))
     if name.startswith(f"{WIDENED} "):  # followed by its layers, the innermost first
@@ -119,6 +131,8 @@ def can_widen(process: Process, dynamics: Dynamics) -> bool:
     """Not a table, which is exact, nor a control that was made for the model."""
     if type(process.default_potential()) in _FOR_PARTICLES:
         return isinstance(dynamics, ParticleDynamics)
+    if isinstance(dynamics, BlackBoxDynamics):  # its gap is mostly the noise of its draws
+        return False
     return process.default_potential() is None and dynamics.space.kind in ("local", "continuous")
 
 
@@ -148,10 +162,12 @@ def widening_cost(plain: Simulator, wide: Callable[[], Simulator]) -> float:
     return trainings * wide().footprint / plain.footprint if is_dear else 0.0
 
 
-def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | None:
+def solver_for(
+    process: Process, simulator: Simulator, if_exact: bool = False
+) -> tuple[Solver, str] | None:
     """What sums over the states with no sampling, and the name of the control that it fills."""
     if (
-        simulator.exact
+        (simulator.exact and not if_exact)
         or simulator.space.precision != "float64"
         or process.default_potential() is not None
     ):
@@ -159,6 +175,8 @@ def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | N
     solver: Solver | None = None
     name = ""
     match simulator.dynamics:
+        case DiffusionDynamics(fields=fields) if fields.jumps or fields.cycle:
+            solver, name = hybrid_solver(fields, simulator.dynamics.search.diverges), SHEETS
         case DiffusionDynamics(fields=fields):
             solver, name = grid_solver(fields), GRID
             if solver is None and (separated := separated_solver(fields)):

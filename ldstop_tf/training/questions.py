@@ -55,7 +55,9 @@ def read_start(simulator: Simulator, start: object) -> Start:
     if labels is not None:
         states = values.locate_states(labels, start, "start")
     else:
-        states = options.state_batch("start", start, space.shape)
+        phases = bool(simulator.traits.cycle)
+        states = options.state_batch("start", start, (space.size - 1,) if phases else space.shape)
+        states = np.pad(states, [(0, 0), (0, 1)]) if phases else states
     if not len(states):
         raise InputError("`start` holds no states. Give at least one.")
     if not simulator.dynamics.search.is_alive(states).all():

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import keras
 import numpy as np
@@ -25,11 +26,12 @@ from ldstop_tf.core.version import __version__
 from ldstop_tf.errors import InputError, InputWarning, warn_at_caller
 from ldstop_tf.inputs import options
 from ldstop_tf.processes.base import Process
-from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.observable import Observable, Stack
+from ldstop_tf.results.joint import JointResult
 from ldstop_tf.results.merging import DETAILS
 from ldstop_tf.results.result import Result
 from ldstop_tf.sampling.walkers import Walkers
-from ldstop_tf.training import arguments, verdict
+from ldstop_tf.training import arguments, joint, verdict
 from ldstop_tf.training.concurrent import ConcurrentSweep
 from ldstop_tf.training.finite_calls import FiniteCalls
 from ldstop_tf.training.hooks import Hooks
@@ -65,6 +67,8 @@ class LDSTOPTrainer(FiniteCalls):
         is_chief: Whether this worker is the one that writes files.
     """
 
+    _keeps_driven = True
+
     def __init__(
         self,
         process: Process,
@@ -87,7 +91,18 @@ class LDSTOPTrainer(FiniteCalls):
         self.stop_training = self.stop_sweep = self.refused_update = False
         self.sweep: Sweep | Refinement | None = None
         self._gradient: gradients.Gradient = gradients.Newton()
-        self._parts = Parts(process, observable, control, self.precision, self.strategy, self.seed)
+        self._parts = Parts(
+            process, self._scalar, control, self.precision, self.strategy, self.seed
+        )
+
+    @property
+    def _scalar(self) -> Observable | None:
+        """The observable; for a stack, a sum of its parts that stands for all of them."""
+        if not isinstance(self.observable, Stack):
+            return self.observable
+        return self.observable.along(
+            [0.7**place for place in range(len(self.observable.components))]
+        )
 
     def compile(
         self,
@@ -156,7 +171,8 @@ class LDSTOPTrainer(FiniteCalls):
         Each call starts again from the control's first weights, unless you have changed them.
 
         Args:
-            k: A number, a list in any order, or a schedule from `ld.schedules`.
+            k: A number, a list in any order, or a schedule from `ld.schedules`. For a stack of n
+                observables, `[points, n]`.
             epochs: Updates at each k. Left out, each k stops when it has settled.
             trajectories: The number of walkers.
             horizon: The length of a path in one epoch: a time for a diffusion, steps for a chain,
@@ -169,8 +185,10 @@ class LDSTOPTrainer(FiniteCalls):
                 it `"unconverged"`.
             seconds: A budget for the sweep; the best so far comes back. Epochs are not cut short.
         """
-        schedule = k if isinstance(k, schedules.Grid) else schedules.Grid(k)
         given = Settings(epochs, trajectories, horizon, average_last, atol, rtol, seconds)
+        if isinstance(self.observable, Stack):
+            return self._fit_jointly(self.observable, k, given, callbacks, verbose)
+        schedule = k if isinstance(k, schedules.Grid) else schedules.Grid(k)
         settings, parts = arguments.checked(given, np.inf), self._parts
         clock = Clock(settings.seconds, replicas.shared_time(self.strategy))
         parts.refresh(self.process, self.observable)
@@ -186,11 +204,9 @@ class LDSTOPTrainer(FiniteCalls):
                 "MatrixProductPotential is solved for, not trained. Leave out `sampled`, the "
                 "gradient, the paper's settings and any `train_step`; or choose another control."
             )
-        if kind is not WholeSweep and (why := self._simulator.dynamics.checks.why_no_bound()):
-            raise InputError(
-                f"{why} Leave out the control, the gradient, the paper's settings and any "
-                "`train_step`."
-            )
+        why = self._simulator.dynamics.checks.why_no_bound(parts.optimizer is None)
+        if why and kind is not WholeSweep:
+            raise InputError(why)
         job = parts.job(settings, self.seed, whole=kind is WholeSweep)
         job.mean.clock = clock
         method, self._settings = self._gradient.bind(job), self._describe(schedule, settings)
@@ -211,6 +227,46 @@ class LDSTOPTrainer(FiniteCalls):
             self._parts.end_fit()
             hooks.sweep_end()
         verdict.warn_of(result.points)
+        return result
+
+    def _fit_jointly(
+        self, stack: Stack, k: Any, given: Settings, callbacks: Any, verbose: int | str
+    ) -> Result:
+        settings, points = arguments.checked(given, np.inf), joint.read_k(k, len(stack.components))
+        if settings.follows_paper or not self._leaves_all_to_us:
+            raise InputError(
+                "A stack of observables takes only the default fit. For a method of your own, "
+                "fit a sum such as `k1 * a + k2 * b` at k = 1."
+            )
+        parts = self._parts
+        parts.refresh(self.process, self._scalar)
+
+        def fit_one(
+            observable: Observable, k: float, seconds: float | None, own: Any, is_kept: bool
+        ) -> Result:
+            with parts.scope():
+                trainer = LDSTOPTrainer(
+                    self.process, observable, seed=self.seed, dtype=self.precision
+                )
+            trainer.compile(jit_compile=parts.jit_compile, sampled=parts.sampled)
+            trainer.seed_was_given, trainer._keeps_driven = self.seed_was_given, is_kept
+            trainer._parts.avoids_compiling = True
+            tolerances = {"atol": settings.atol, "rtol": settings.rtol}
+            return trainer.fit(k, callbacks=own, verbose=0, seconds=seconds, **tolerances)  # type: ignore[arg-type]
+
+        clock = Clock(settings.seconds, replicas.shared_time(self.strategy))
+        watchers = Hooks(self, callbacks, 0, {}).callbacks
+        sweep, line = (
+            joint.JointSweep(stack, fit_one, watchers, clock),
+            self._line(len(points), verbose),
+        )
+        described = {**self._describe(schedules.Grid(0.0), settings), "k": points.tolist()}
+        try:
+            sweep.run(points, line)
+        finally:
+            line.close()
+            result = self.result = JointResult(sweep.rays, sweep.typical, described, self.problem)
+        verdict.warn_of(result.points, [str(tuple(row)) for row in result.k.tolist()])
         return result
 
     def train_step(self, k: float) -> Logs:
@@ -265,6 +321,7 @@ class LDSTOPTrainer(FiniteCalls):
             callbacks: They get the hooks for the sweep and for each k. `Checkpoint` resumes it.
             verbose: As in `fit`.
         """
+        self._require_scalar("`refine`")
         self._parts.refresh(self.process, self.observable)
         points = arguments.points_to_refine(result, k, self.problem, self._parts.details)
         given = Settings(horizon=horizon, atol=atol, rtol=rtol)
@@ -334,7 +391,7 @@ class LDSTOPTrainer(FiniteCalls):
         points, origin = sweep.points, sweep.typical
         used = {point.control for point in (*points, origin) if point and point.walkers.size}
         programs = {name: self._parts.route(name).program for name in sorted(used)}
-        for program in programs.values():
+        for program in programs.values() if self._keeps_driven else ():
             program.capture()
         self.result = Result(
             points,

@@ -58,7 +58,7 @@ def diverged(k: float, inside: float, outside: float) -> Point:
     )
 
 
-def warn_of(points: Sequence[Point]) -> None:
+def warn_of(points: Sequence[Point], names: Sequence[str] = ()) -> None:
     """One warning for all diverged points, and one for all unconverged ones."""
     remedy = " The points before the edge are kept; fit values of k on that side of it."
     for status, category, end in (
@@ -66,9 +66,9 @@ def warn_of(points: Sequence[Point]) -> None:
         (UNCONVERGED, ConvergenceWarning, ""),
     ):
         by_reason: dict[str, list[str]] = {}
-        for point in points:
+        for point, name in zip(points, names or [f"{p.k:g}" for p in points], strict=True):
             if point.status == status:
-                by_reason.setdefault(point.reason, []).append(f"{point.k:g}")
+                by_reason.setdefault(point.reason, []).append(name)
         lines = [f"k = {_some(values)}: {status}. {reason}" for reason, values in by_reason.items()]
         if lines:
             warn_at_caller("\n".join(lines) + end, category)

@@ -182,7 +182,7 @@ class GridSums:
             )
             shape = " × ".join(str(count // 3 * multiple) for count in pilot.shape)
             best = Finding(value, error, f"grid of {shape} points, extrapolated", finding.k)
-            if error <= max(_AIM * min(abs(value), 1.0), 4 * finding.error):
+            if error <= max(self.budget.aim or _AIM * min(abs(value), 1.0), 4 * finding.error):
                 break
         return best
 

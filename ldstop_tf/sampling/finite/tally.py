@@ -76,7 +76,8 @@ class Tally:
         value, noise, bias = self.parts()
         if not np.isfinite(value):
             return Finding(np.nan, np.nan, method, self.k).doubted(Fault.NEVER_REACHED)
-        found = Finding(value, math.hypot(noise, bias), method, self.k)
+        error = math.hypot(noise, bias)  # past 1, it is no error of a logarithm
+        found = Finding(value, error if error <= 1 else np.inf, method, self.k)
         is_sound = effective(np.array(self.fine.logs)) >= FINITE.least_effective
         return found.doubted(
             None if is_sound and found.error <= FINITE.imprecise else Fault.FEW_PATHS

@@ -135,8 +135,9 @@ def _cut(
     The second is as if the eigenvector went on in a straight line through its zero there.
     """
     ends, lost = alive & model.is_killed(z + steps), np.zeros(len(z))
-    for side, axis in np.argwhere(np.isfinite(model.faces)):  # what lies beyond one may be alive
-        ends |= alive & ((z + steps - model.faces[side])[:, axis] * (2 * side - 1) > 0)
+    for side, axis in np.argwhere(np.isfinite(model.faces)):  # what lies beyond one does not count
+        is_past = (z + steps - model.faces[side])[:, axis] * (2 * side - 1) > 0
+        ends[is_past] = alive[is_past] & (model.faces[side, axis] != model.walls[side, axis])
     if ends.any():
         inside = np.clip(z + steps, *model.faces)[ends] - z[ends]
         whole = np.abs(inside).max(axis=1) / np.abs(steps[ends]).max(axis=1)

@@ -16,7 +16,8 @@ _STEERING = 10.0  # generous, for the terms of higher order in the noise
 def diverges(terrain: Terrain, k: float) -> bool:
     """A loop is `[4, d]`: its centre, two half axes, and its turns about periodic axes."""
     model, random = terrain.model, np.random.RandomState(0)
-    if k and any(_falls_in(terrain, k, *wall) for wall in np.argwhere(np.isfinite(terrain.walls))):
+    poles = np.argwhere(np.isfinite(terrain.walls) & (terrain.walls != model.walls))
+    if k and any(_falls_in(terrain, k, *wall) for wall in poles):
         return True
     if not k or (np.isfinite(terrain.walls).all(axis=0) | ~model.is_open).all():
         return False
@@ -77,5 +78,5 @@ def _earnings(
     leeway = np.where(unbounded, length, terrain.width)
     confining = _STEERING * (unbounded * np.abs(drift) / leeway + model.variances(z) / leeway**2)
     cost = np.sum(drift * model.over_noise(z, drift) / 2 + confining, axis=-1).mean(axis=-1)
-    cost = np.where(model.is_killed(z).any(axis=-1), np.inf, cost)
+    cost = np.where(model.is_outside(z).any(axis=-1), np.inf, cost)
     return gain + circling - cost, np.abs(gain) + circling + cost

@@ -12,13 +12,15 @@ from ldstop_tf.processes.fields import Fields
 class Model:
     """The state is x = basis z. Each function takes points `[..., d]`."""
 
-    def __init__(self, fields: Fields, basis: np.ndarray) -> None:
+    def __init__(self, fields: Fields, basis: np.ndarray, axes: np.ndarray | None = None) -> None:
+        self._own = slice(None) if axes is None else axes  # of the state's coordinates
         self.fields, self.basis, self.inverse = fields, basis, np.linalg.inv(basis)
-        self.periods, self.size = fields.periods, len(basis)
+        self.periods, self.size = fields.periods[self._own], len(basis)
         self.is_open = self.periods == 0
-        self.faces = np.outer([-np.inf, np.inf], np.ones(self.size))  # where paths end, if flat
+        self.walls = fields.bounds[:, self._own]  # those that the user gave
+        self.faces = self.walls.copy()  # and with them, planes where paths end
         self._sheared = not np.array_equal(basis, np.eye(self.size))
-        self._noise = None if fields.noise_varies else self._covariance(fields.x0)
+        self._noise = None if fields.noise_varies else self._covariance(fields.x0[self._own])
 
     def states(self, z: np.ndarray) -> np.ndarray:
         """As the user's functions take them."""
@@ -36,6 +38,10 @@ class Model:
             return np.zeros(z.shape[:-1], bool)
         return self._call(self.fields.is_killed, z)
 
+    def is_outside(self, z: np.ndarray) -> np.ndarray:
+        """Past a wall, or where paths have ended."""
+        return self.is_killed(z) | np.any((z < self.faces[0]) | (z > self.faces[1]), axis=-1)
+
     def log_room(self, z: np.ndarray) -> np.ndarray:
         return self._call(self.fields.log_room, z)
 
@@ -43,16 +49,16 @@ class Model:
         return self._call(self.fields.f, z)
 
     def g(self, z: np.ndarray) -> np.ndarray:
-        values = self._call(self.fields.g, z)
+        values = self._call(self.fields.g, z)[..., self._own]
         return values @ self.basis if self._sheared else values
 
     def drift(self, z: np.ndarray) -> np.ndarray:
-        values = self._call(self.fields.drift, z)
+        values = self._call(self.fields.drift, z)[..., self._own]
         return values @ self.inverse.T if self._sheared else values
 
     def _covariance(self, z: np.ndarray) -> np.ndarray:
         noise = self._call(lambda x: calculus.as_matrices(self.fields.noise(x), x), z)
-        noise = self.inverse @ noise if self._sheared else noise
+        noise = self.inverse @ noise if self._sheared else noise[..., self._own, :]
         matrix = np.einsum("...im,...jm->...ij", noise, noise)
         root = np.sqrt(np.einsum("...ii->...i", matrix))
         rounding = np.abs(matrix) < 1e-11 * root[..., None] * root[..., None, :]

@@ -44,3 +44,9 @@ POLICIES = {
     2: Policy(15, 8_000, 64_000, (3, 4, 5, *_HALF_OCTAVES[2:]), 1e-8, 160, 800, most_retries=1),
     3: Policy(9, 5_000, 33_000, (3, 4, 5, 6, 7, 8, 10, 12), 1e-4, 44, 1200, most_retries=0),
 }
+
+# With jumps or a cycle. `fewest_nodes` is then the base of the `multiples`.
+HYBRID_POLICIES = {
+    1: Policy(40, 0, 40_000, _HALF_OCTAVES[1:14], 1e-10, 1024, 0, most_framings=80),
+    2: Policy(12, 0, 60_000, (4, 5, 6, 8, 10, 12, 16, 20, 24), 2e-6, 96, 0, most_framings=60),
+}

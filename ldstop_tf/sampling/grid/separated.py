@@ -19,7 +19,7 @@ _CHECKED_NUMBERS = 2**22
 
 def separated_solver(fields: Fields) -> "SeparatedSolver | None":
     """None unless the variables separate, and every part suits a grid."""
-    if fields.killing or (separation := separate(fields, max(POLICIES))) is None:
+    if not fields.is_plain or (separation := separate(fields, max(POLICIES))) is None:
         return None
     solvers = [solver for part in separation.parts if (solver := grid_solver(part.fields))]
     return SeparatedSolver(separation, solvers) if len(solvers) == len(separation.parts) else None

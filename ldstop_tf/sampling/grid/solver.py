@@ -26,9 +26,11 @@ _STATES = 256
 def grid_solver(fields: Fields) -> "GridSolver | None":
     """None beyond three dimensions, for degenerate noise, and for walls that form no box."""
     size = len(fields.x0)
-    if size not in POLICIES:
+    if size not in POLICIES or fields.jumps or fields.cycle:
         return None
     model, start = Model(fields, np.eye(size)), fields.x0.astype(float)
+    if (on_wall := (start == model.walls[0]) * 1.0 - (start == model.walls[1])).any():
+        start = start + 0.1 * on_wall * np.nan_to_num(widths(model, start[None])[0], posinf=1e-6)
     silent = model.variances(start) == 0
     if silent.any():  # x0 may be on a wall, from which the drift leads in
         inward = np.sign(model.drift(start)) * np.nan_to_num(
@@ -46,9 +48,7 @@ def grid_solver(fields: Fields) -> "GridSolver | None":
         return None
     if fields.killing:
         model.faces = find_faces(model, start)
-        walls = np.array(
-            [np.maximum(walls[0], model.faces[0]), np.minimum(walls[1], model.faces[1])]
-        )
+    walls = np.array([np.maximum(walls[0], model.faces[0]), np.minimum(walls[1], model.faces[1])])
     if np.isinf(walls).all():
         model = Model(fields, uncorrelating_basis(covariance, fields.periods))
     return GridSolver(model, walls, model.inverse @ start)
@@ -95,16 +95,7 @@ class GridSolver:
         return False
 
     def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
-        steps = self._stages(float(k), allowance)
-        while True:
-            try:
-                with np.errstate(all="ignore"):  # not held while the caller runs
-                    solution = next(steps)
-            except UnresolvedError as error:
-                solution = Solution(Outcome.UNRESOLVED, f"no grid: {error}")
-            yield solution
-            if solution.outcome is not Outcome.REFINING:
-                return
+        return stages_of(self._stages(float(k), allowance))
 
     def _stages(self, k: float, allowance: Allowance) -> Iterator[Solution]:
         if diverges(self._terrain, k):
@@ -149,24 +140,46 @@ class GridSolver:
                 yield grids
 
     def _solution(self, k: float, verdict: Verdict, grids: list[Driven]) -> Solution:
-        fine, mesh, values, errors = grids[-1], grids[-1].chain.mesh, verdict.values, verdict.errors
-        method = f"grid of {' × '.join(map(str, mesh.shape))} points, extrapolated"
-        nodes = np.random.RandomState(0).choice(mesh.size, _STATES, p=fine.law / fine.law.sum())
-        return Solution(
-            verdict.outcome,
-            f"{method}, but {verdict.flaw}" if verdict.flaw else method,
-            scgf=float(values[SCGF]),
-            scgf_err=float(errors[SCGF]),
-            a=float(values[A]),
-            a_err=float(errors[A]),
-            rate=max(float(values[RATE]), 0.0),
-            rate_err=float(errors[RATE]),
-            curvature=np.nan if k else max(float(values[CURVATURE]), 0.0),
-            curvature_err=np.nan if k else float(errors[CURVATURE]),
-            a_spread=float(fine.a_spread),
-            weights=spline_weights(self._charted[0].model, grids[-2], fine, self.policy.most_knots),
-            states=self._charted[0].model.states(mesh.at(mesh.indices()[nodes])),
-        )
+        model, mesh = self._charted[0].model, grids[-1].chain.mesh
+        weights = spline_weights(model, grids[-2], grids[-1], self.policy.most_knots)
+        return solution_of(k, verdict, grids[-1], weights, model.states(mesh.at(mesh.indices())))
+
+
+def stages_of(steps: Iterator[Solution]) -> Iterator[Solution]:
+    """Up to the first that is final, or that finds no grid."""
+    while True:
+        try:
+            with np.errstate(all="ignore"):  # not held while the caller runs
+                solution = next(steps)
+        except UnresolvedError as error:
+            solution = Solution(Outcome.UNRESOLVED, f"no grid: {error}")
+        yield solution
+        if solution.outcome is not Outcome.REFINING:
+            return
+
+
+def solution_of(
+    k: float, verdict: Verdict, fine: Driven, weights: np.ndarray, states: np.ndarray
+) -> Solution:
+    """`states` are those of the nodes."""
+    values, errors = verdict.values, verdict.errors
+    method = f"grid of {' × '.join(map(str, fine.chain.mesh.shape))} points, extrapolated"
+    nodes = np.random.RandomState(0).choice(len(states), _STATES, p=fine.law / fine.law.sum())
+    return Solution(
+        verdict.outcome,
+        f"{method}, but {verdict.flaw}" if verdict.flaw else method,
+        scgf=float(values[SCGF]),
+        scgf_err=float(errors[SCGF]),
+        a=float(values[A]),
+        a_err=float(errors[A]),
+        rate=max(float(values[RATE]), 0.0),
+        rate_err=float(errors[RATE]),
+        curvature=np.nan if k else max(float(values[CURVATURE]), 0.0),
+        curvature_err=np.nan if k else float(errors[CURVATURE]),
+        a_spread=float(fine.a_spread),
+        weights=weights,
+        states=states[nodes],
+    )
 
 
 def _meshes(frame: framing.Frame, policy: Policy) -> list[Mesh]:

@@ -15,12 +15,15 @@ def _smooth_part(model: Model, driven: Driven) -> np.ndarray:
     mesh, alive = driven.chain.mesh, driven.chain.alive
     if not driven.chain.is_killed:
         return driven.potential
-    values = (driven.potential - model.log_room(mesh.at(mesh.indices()))).reshape(mesh.shape)
+    barrier = model.log_room(mesh.at(mesh.indices())) * model.fields.has_barrier
+    values = (driven.potential - barrier).reshape(mesh.shape)
     nearest = ndimage.distance_transform_edt(~alive.reshape(mesh.shape), None, False, True)
     return values[tuple(nearest)].ravel()
 
 
-def spline_weights(model: Model, coarse: Driven, fine: Driven, most_knots: int) -> np.ndarray:
+def spline_weights(
+    model: Model, coarse: Driven, fine: Driven, most_knots: int, power: float = 2.0
+) -> np.ndarray:
     """A cubic spline through V, extrapolated from two grids."""
     mesh, lines, rows = fine.chain.mesh, [], []
     for axis, count, fewer in zip(mesh.axes, mesh.shape, coarse.chain.mesh.shape, strict=True):
@@ -33,7 +36,7 @@ def spline_weights(model: Model, coarse: Driven, fine: Driven, most_knots: int) 
     rough, values = (
         each.chain.mesh.resample(_smooth_part(model, each), lines, 3) for each in (coarse, fine)
     )
-    values += (values - rough) / ((mesh.shape[0] / coarse.chain.mesh.shape[0]) ** 2 - 1)
+    values += (values - rough) / ((mesh.shape[0] / coarse.chain.mesh.shape[0]) ** power - 1)
     for i, line in enumerate(lines):
         along, inward = np.moveaxis(values, i, 0), max(len(line) // 8, 1)
         for way in (1, -1):  # the most concave bend near each side goes on beyond it

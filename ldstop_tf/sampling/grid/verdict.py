@@ -112,9 +112,13 @@ def _flaw(
 
 
 def extrapolate(
-    multiples: np.ndarray, values: np.ndarray, noise: np.ndarray, highest_order: int
+    multiples: np.ndarray,
+    values: np.ndarray,
+    noise: np.ndarray,
+    highest_order: int,
+    power: float = 2.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each column of `values`, the polynomial in h² whose limit has moved least lately.
+    """For each column of `values`, the polynomial in h^power whose limit has moved least lately.
 
     The error is that movement over the last three grids, taken as if convergence were only of
     first order. So it still holds where a wall or a rough field spoils the expansion.
@@ -124,7 +128,7 @@ def extrapolate(
         lately = []
         for end in range(len(values) - 2, len(values) + 1):
             used = slice(end - order - 1, end)
-            squares = (multiples[used] / multiples[-1]) ** 2.0
+            squares = (multiples[used] / multiples[-1]) ** power
             apart = squares[:, None] - squares + np.diag(squares)
             weights = np.prod(squares[:, None] / apart, axis=1)
             lately.append(weights @ values[used])

@@ -27,7 +27,7 @@ def widths(model: Model, points: np.ndarray, k: float | None = None) -> np.ndarr
     swelling = (noise / model.variances(here)).max(axis=-1)
     action[(swelling > _SWELLING) & np.isfinite(swelling)] = 1.0
     turned = np.where(action >= 1, _LENGTHS, np.inf).min(axis=(1, 3))
-    is_out = np.isnan(push + noise).any(axis=-1) | model.is_killed(there)
+    is_out = np.isnan(push + noise).any(axis=-1) | model.is_outside(there)
     ended = np.where(is_out, _LENGTHS, np.inf).min(axis=3).max(axis=1)
     return np.minimum(turned, np.minimum(ended, np.where(model.is_open, np.inf, model.periods)) / 4)
 
@@ -60,7 +60,11 @@ def find_faces(model: Model, start: np.ndarray) -> np.ndarray:
         z = z[~model.is_killed(z)]
         step = lengths[side, axis] * reach[side, axis]
         before, after = (model.is_killed(z + share * step) for share in (1 - 1e-9, 1 + 1e-9))
-        if after.all() and not before.any():
+        if (
+            after.all()
+            and not before.any()
+            and not np.any((start + step - faces[side])[axis] * _SIDES[side] > 0)
+        ):
             faces[side, axis] = (start + step)[axis]
     return faces
 
@@ -112,6 +116,10 @@ def _first_wall(model: Model, start: np.ndarray, ray: np.ndarray) -> float:
     distances = _DISTANCES[
         np.all(np.abs(_DISTANCES[:, None] * ray) * ~model.is_open <= model.periods, 1)
     ]
+    z = start + distances[:, None] * ray
+    distances = distances[np.all((model.faces[0] < z) & (z < model.faces[1]), axis=1)]
+    if len(distances) < 3:
+        return np.inf
     values = outward(distances)
     if not np.isfinite(values[0]):
         return 0.0
