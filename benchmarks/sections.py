@@ -4,6 +4,7 @@ import statistics
 
 import numpy as np
 
+from benchmarks.black_box import exact as boxed_scgf
 from benchmarks.isolation import isolated
 from benchmarks.planes import CASES as PLANES
 
@@ -229,6 +230,19 @@ def tail():
         yield name, f"{run['seconds']:.1f} s", f"{ratio:.1f}×", f"{run['value']:.3f}"
 
 
+def black_box():
+    """A linear simulator in ten dimensions: the rms relative miss of five seeds, at equal steps"""
+    yield "Method", "Steps", "Miss"
+    ours = [isolated("black_box.ours", seed) for seed in range(5)]
+    calls, rows = round(statistics.mean(run["calls"] for run in ours)), {"ldstop_tf": ours}
+    for count in (1_000, 10_000):
+        runs = [isolated("black_box.by_cloning", calls, count, seed) for seed in range(5)]
+        rows[f"cloning with {count:,} walkers"] = runs
+    for name, runs in rows.items():
+        misses = [run["scgf"] / boxed_scgf() - 1 for run in runs]
+        yield name, f"{calls:.1e}", f"{np.sqrt(np.mean(np.square(misses))):.1e}"
+
+
 ALL = {
     section.__name__: section
     for section in (
@@ -247,5 +261,6 @@ ALL = {
         plane_step,
         active_discs,
         tail,
+        black_box,
     )
 }

@@ -6,10 +6,10 @@ public API only. The reference solves it in NumPy and SciPy, with none of the li
 
 import numpy as np
 
-from benchmarks.problems import diffusion_1d, diffusion_2d, hidden, iid, lattice, network
+from benchmarks.problems import diffusion_1d, diffusion_2d, extended, hidden, iid, lattice, network
 from benchmarks.problems.posing import Problem, Reference, pose
 
-__all__ = ["FAMILIES", "Problem", "Reference", "problem"]
+__all__ = ["ALL_FAMILIES", "FAMILIES", "Problem", "Reference", "problem"]
 
 _DRAWS = {
     "diffusion_1d": diffusion_1d.draw,
@@ -20,12 +20,20 @@ _DRAWS = {
     "iid": iid.draw,
 }
 FAMILIES = tuple(_DRAWS)
+_DRAWS |= {
+    "walls": extended.draw_walls,
+    "resets": extended.draw_resets,
+    "switches": extended.draw_switches,
+    "cycles": extended.draw_cycles,
+    "black_box": extended.draw_box,
+}
+ALL_FAMILIES = tuple(_DRAWS)  # the later ones are drawn only by name
 
 
 def problem(seed: int, family: str | None = None) -> Problem:
     """The problem of this seed. With no `family`, successive seeds cycle through `FAMILIES`."""
     if family is None:
         family = FAMILIES[seed % len(FAMILIES)]
-    if family not in FAMILIES:
-        raise ValueError(f"There is no family {family!r}. Choose from {', '.join(FAMILIES)}.")
-    return pose(family, _DRAWS[family], np.random.default_rng([seed, FAMILIES.index(family)]))
+    if family not in _DRAWS:
+        raise ValueError(f"There is no family {family!r}. Choose from {', '.join(_DRAWS)}.")
+    return pose(family, _DRAWS[family], np.random.default_rng([seed, ALL_FAMILIES.index(family)]))

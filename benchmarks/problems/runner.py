@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import ldstop_tf as ld
-from benchmarks.problems import FAMILIES, problem
+from benchmarks.problems import ALL_FAMILIES, FAMILIES, problem
 from benchmarks.problems.summary import Comparison, Record, summary
 
 
@@ -55,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("first_seed", type=int, nargs="?")
     add("count", type=int, nargs="?", help="of problems, one a seed")
-    add("--family", nargs="+", action="extend", choices=FAMILIES, help="cycle through these only")
+    add("--family", nargs="+", action="extend", choices=ALL_FAMILIES, help="cycle through these")
     add("--sampled", action="store_true", help="forbid summing")
     add("--seconds", type=float, help="the budget of each fit")
     add("--log", type=Path, help="append a line of JSON for each point")

@@ -72,7 +72,9 @@ class GridSums:
             box = np.array([[axis.low, axis.high] for axis in mesh.axes]).T
             k, shares = self._touched(question, mesh, k)
             finest = self._steering_length(mesh, k, horizon)
-            may_explode = question.event is None and shares.max() > 1 and self.solver.is_infinite(k)
+            may_explode = (
+                question.event is None and shares.max() > _SURELY and self.solver.is_infinite(k)
+            )
             if np.any(finest < width / 1.4) and not may_explode:
                 width, shares = np.clip(finest, width / 3, width), shares * (shares > _SURELY)
             elif shares.max() <= _TOUCHED:
