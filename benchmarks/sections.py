@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.black_box import exact as boxed_scgf
 from benchmarks.isolation import isolated
 from benchmarks.planes import CASES as PLANES
+from benchmarks.tails import CASES as TAILS
 
 PAPER_SWEEP_EPOCHS = 27 * 50
 EPOCHS = {"graph_walk": (0.025, 12), "three_states": (0.1, 100), "transverse": (-0.05, 6)}
@@ -221,13 +222,13 @@ def active_discs():
 
 def tail():
     """The time to a 5% error in a far tail of a nonlinear diffusion, training included"""
-    yield "Method", "Time", "Ratio", "ln P"
-    summed, sampled = (isolated("tails.ours", each) for each in (False, True))
-    theirs = isolated("tails.by_splitting", summed["k"], summed["value"])
-    theirs["value"] = summed["value"] + theirs["miss"]
-    for name, run in (("splitting", theirs), ("default", summed), ("sampled=True", sampled)):
-        ratio = theirs["seconds"] / run["seconds"]
-        yield name, f"{run['seconds']:.1f} s", f"{ratio:.1f}×", f"{run['value']:.3f}"
+    yield "Drift", "Method", "Time", "Ratio", "ln P"
+    for case in TAILS:
+        summed, sampled = (isolated("tails.ours", case, each) for each in (False, True))
+        theirs = isolated("tails.by_splitting", case, summed["k"], summed["value"])
+        for name, run in (("splitting", theirs), ("default", summed), ("sampled=True", sampled)):
+            ratio = theirs["seconds"] / run["seconds"]
+            yield case, name, f"{run['seconds']:.1f} s", f"{ratio:.2g}×", f"{run['value']:.3f}"
 
 
 def black_box():

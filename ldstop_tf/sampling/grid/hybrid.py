@@ -49,9 +49,8 @@ class HybridSolver:
             + np.random.RandomState(0).normal(size=(8, len(self.start))) * 1e-3 * self._length
         )
         z = z.clip(*self.model.faces)
-        self.power = (
-            2.0 if all(np.any(sheet.variances(z), axis=0).all() for sheet in self.sheets) else 1.0
-        )
+        noisy = np.array([np.any(sheet.variances(z), axis=0) for sheet in self.sheets])
+        self.power, self._is_smeared = 2.0 if noisy.all() else 1.0, noisy.any(axis=1).all()
 
     @functools.cached_property
     def _length(self) -> np.ndarray:
@@ -172,6 +171,7 @@ class HybridSolver:
             )
             used = np.array(policy.multiples[: len(found)])
             values, errors = extrapolate(used, table, noise, policy.highest_order, self.power)
+            errors *= 1 if self._is_smeared else 2  # a fixed point's place in its cell is erratic
             errors += framing.leak(fine) * np.array(
                 [not fine.chain.is_plain(k), fine.response, 1 + abs(k) * fine.response, 0]
             )
@@ -194,8 +194,8 @@ class HybridSolver:
             yield self._solution(k, Verdict(outcome, values, errors, "", False), found)
 
     def _is_coarse(self, found: list[Driven]) -> bool:
-        """On a grid that resolves the law, the heaviest node loses weight as the cells shrink."""
-        return bool(found[-1].law.max() > 0.98 * found[-3].law.max())
+        """Where there is noise, the heaviest node must lose weight as the cells shrink."""
+        return bool(self._is_smeared and found[-1].law.max() > 0.98 * found[-3].law.max())
 
     def _solution(self, k: float, verdict: Verdict, found: list[Driven]) -> Solution:
         mesh, to_axes = found[-1].chain.mesh, np.eye(len(self.fields.x0))[self.layout.axes]
