@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 AIM = 0.05
-# F, the horizon and the threshold. The first relaxes in a fortieth of its horizon, so that selection
-# alone steers it well, and the second in a fifth.
+# F, the horizon and the threshold. The first relaxes in a fortieth of its horizon, so that
+# selection alone steers it well, and the second in a fifth.
 CASES = {
     "−x − x³": (lambda xp, x: -x * (1 + x * x), 10.0, 1.115),
     "−x − ½ tanh x": (lambda xp, x: -x - xp.tanh(x) / 2, 5.0, 3.1),

@@ -53,7 +53,7 @@ def _panel(
     name: str,
 ) -> None:
     if triangles is None or not len(triangles) or not np.ptp(values[known]):
-        axes.figure.colorbar(axes.scatter(*x[known].T, c=values[known]), label=name)
+        axes.figure.colorbar(axes.scatter(x[known, 0], x[known, 1], c=values[known]), label=name)
         return
     x = np.where(known[:, None], x, x[known][0])
     mesh = tri.Triangulation(x[:, 0], x[:, 1], triangles)

@@ -69,9 +69,8 @@ class JointResult(Result):
             np.reshape([ray[place] for ray in rays], (len(rays), len(typical.value)))
             for place in range(3)
         )
-        self.history = {
-            tuple(k): point.history for k, point in zip(self.k.tolist(), self.points, strict=True)
-        }  # type: ignore[misc]
+        rows: list[Any] = list(map(tuple, self.k.tolist()))
+        self.history = {k: point.history for k, point in zip(rows, self.points, strict=True)}
         self.covariance, self.covariance_err = typical.covariance, typical.covariance_err
 
     typical_value = property(lambda self: self._typical.value)

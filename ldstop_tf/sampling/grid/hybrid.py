@@ -110,7 +110,7 @@ class HybridSolver:
             moves = np.zeros_like(box)  # outward, as shares of the box
             for (i, axis), side in ((each, side) for each in enumerate(axes) for side in (0, 1)):
                 fluxes = self._fluxes(pilot, i, side)
-                spare = max(np.argmax(fluxes[1:] > bearable / 30) - 2, 0) / len(fluxes)
+                spare = max(int(np.argmax(fluxes[1:] > bearable / 30)) - 2, 0) / len(fluxes)
                 if axis.leaks(side):  # a coarse grid may hold the process at its rim, with no leak
                     is_tight = max(fluxes[0], fluxes[1] / 1e3) > bearable
                     moves[side, i] = _GROWTH / (1 + trims) if is_tight else -spare
@@ -210,7 +210,8 @@ class HybridSolver:
                 to_axes,
                 spline_weights(
                     sheet,
-                    *(part(each, place) for each in found[-2:]),
+                    part(found[-2], place),
+                    part(found[-1], place),
                     self.policy.most_knots,
                     self.power,
                 ),

@@ -1,7 +1,7 @@
 """A diffusion with jumps or a cycle on a mesh: one sheet of nodes for each of its modes."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -78,12 +78,10 @@ def stacked_chain(layout: Layout, sheets: list[Sheet], mesh: Mesh, splits: int) 
         for place, chain in enumerate(chains)
     ]
     arrays = [name for name, value in chains[0]._asdict().items() if isinstance(value, np.ndarray)]
-    chain = chains[0]._replace(
-        **{
-            name: np.concatenate([getattr(each, name) for each in chains], axis=-1)
-            for name in arrays
-        }
-    )
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(each, name) for each in chains], axis=-1) for name in arrays
+    }
+    chain = chains[0]._replace(**joined)
     return _with_jumps(layout, sheets, chain) if sheets[0].fields.jumps else chain
 
 
