@@ -73,6 +73,18 @@ def span_of(values: np.ndarray, origin: float) -> tuple[float, float]:
     return 0.0, 0.0
 
 
+def _limit(terms: np.ndarray) -> Estimate:
+    """A series' sum, plain or faded out, whichever leaves less.
+
+    A step in the density, as at a wall, makes the terms fall slowly, but they cancel unless it
+    lies at the threshold. Their complex sum over the last octave shows whether they do.
+    """
+    place = np.arange(len(terms)) / len(terms)
+    faded, shorter = (terms @ np.exp(-36 * (stretch * place) ** 8) for stretch in (1, 2))
+    plain = Estimate(terms.sum().real, 3 * np.abs(terms[place >= 0.75]).sum())
+    return min(plain, Estimate(faded.real, 3 * abs(faded - shorter)), key=lambda each: each.error)
+
+
 class Inversion:
     """Finds the tilts that it needs, and adds them to `contours`, which later ones may share."""
 
@@ -257,7 +269,7 @@ class Inversion:
         kernel: Callable[[np.ndarray], np.ndarray],
         known: float,
     ) -> Estimate:
-        """On a lattice it ends. Otherwise it doubles until its last quarter adds nothing."""
+        """On a lattice it ends. Otherwise it doubles until its last terms add nothing."""
         centre, found = (contour.low + contour.high) / 2, Estimate(np.nan, np.inf)
         values, logs = self.structure.atoms.T
         masses = np.exp(logs + contour.k * values - self._log_mgf(contour.k))
@@ -274,11 +286,11 @@ class Inversion:
             weights = kernel(omegas) * np.where(omegas > 0, 2, 1)
             smooth = spectrum[: modes + 1] - np.exp(1j * np.outer(omegas, values - centre)) @ masses
             terms = weights * smooth
-            rest = 0.0 if self.structure.span else 3 * np.abs(terms[-(modes // 4) :]).sum()
+            total, rest = (terms.sum().real, 0.0) if self.structure.span else _limit(terms)
             noise = (error + 1e-15 + self.structure.blur * omegas) @ np.abs(weights) + 2 * np.exp(
                 -_DEPTH
             )
-            found = Estimate(float(terms.sum().real + known), float(rest + noise))
+            found = Estimate(float(total + known), float(rest + noise))
             if rest <= _AIM * found.value + noise or modes >= _MOST_MODES:
                 return found
             modes *= 2
