@@ -5,7 +5,7 @@ import pytest
 from fake_sweep import run_sweep
 from made_up_points import made_up_point
 
-from ldstop_tf.callbacks import progress
+from ldstop_tf.callbacks import line
 from ldstop_tf.callbacks.progress import ProgressBar
 from ldstop_tf.errors import InputError
 
@@ -38,7 +38,7 @@ def test_a_log_gets_one_line_for_each_k(stream, verbose):
 
 @pytest.mark.parametrize("stream", [Terminal, Notebook])
 def test_a_screen_gets_one_line_rewritten(stream, monkeypatch):
-    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_REDRAWS", 0)
+    monkeypatch.setattr(line, "_SECONDS_BETWEEN_REDRAWS", 0)
     text = output(stream())
     assert text.count("\n") == 1 and text.endswith("\n")
     assert "k=0.5  epoch 30  scgf=0.69" in text

@@ -11,7 +11,7 @@ import ldstop_tf as ld
 from benchmarks.problems import problem
 from benchmarks.problems.extended import Extended
 from benchmarks.problems.posing import Resolution, Units
-from ldstop_tf.errors import DivergenceWarning, FunctionError, InputError
+from ldstop_tf.errors import ConvergenceWarning, DivergenceWarning, FunctionError, InputError
 
 POSITION, SQUARE = ld.Observable(f=lambda x: x[:, 0]), ld.Observable(f=lambda x: x[:, 0] ** 2)
 ROUTES = [False, pytest.param(True, marks=pytest.mark.slow)]
@@ -86,18 +86,18 @@ def test_known_answers(name, sampled):
         (CASES["one wall"][0], POSITION, 0.1),
         (shaken, SQUARE, 0.6),
         (lambda: resetting(0.0), POSITION, 0.01),
-        (
-            lambda: ld.Diffusion(
-                lambda x: -x, lambda x: 1 + tf.tanh(x) / 9, 0.0, jumps=back_to_zero
-            ),
-            SQUARE,
-            2,
-        ),
     ],
 )
 def test_an_infinite_scgf_is_diverged(process, observable, k):
     with pytest.warns(DivergenceWarning):
         assert trainer(process(), observable).fit(k).status[0] == "diverged"
+
+
+@pytest.mark.slow
+def test_an_infinite_scgf_that_no_bound_shows_is_not_ok():
+    process = ld.Diffusion(lambda x: -x, lambda x: 1 + tf.tanh(x) / 9, 0.0, jumps=back_to_zero)
+    with pytest.warns(ConvergenceWarning, match="may be infinite"):
+        assert trainer(process, SQUARE).fit(2).status[0] == "unconverged"
 
 
 BASE = Extended("", noise=0.8, cubic=0.3, shape="sin", start=0.1)
@@ -166,7 +166,7 @@ def test_the_control_changes_the_drift_and_the_rates_together():
 
 def test_walls_at_a_finite_time_and_in_the_driven_process():
     process = ld.Diffusion(0.0, 1.0, 0.0, bounds=(0, None))
-    found = trainer(process, ld.Observable(g=1.0)).log_probability(4.0, above=2.0)
+    found = trainer(process, ld.Observable(g=1.0)).log_probability(4.0, above=2.0, atol=1e-3)
     assert found.value[0] == pytest.approx(
         np.log(special.erfc(8 / 8**0.5)), abs=3 * found.error[0] + 1e-6
     )

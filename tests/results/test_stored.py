@@ -96,6 +96,18 @@ def test_an_export(stored):
     assert paths["states"].numpy()[0, 1, 0] / 1e9 == pytest.approx(1 - 0.01 * ROOT, rel=1e-7)
 
 
+def test_an_estimate_and_a_joint_result():
+    stored = Path(__file__).parents[1] / "stored" / "v2"
+    estimate = ld.Estimate.load(stored / "estimate.ldstop")
+    again = chain().log_probability(2, above=[0.25, 2.0], verbose=0)
+    assert -1 < estimate.value[0] < 0 and estimate.value[1] == -np.inf
+    np.testing.assert_allclose(estimate.value, again.value)
+    joint = ld.Result.load(stored / "joint.ldstop")
+    tilted = MATRIX * np.exp(0.1 * np.eye(2) + [0, K[-1]])
+    assert joint.scgf[0] == pytest.approx(np.log(np.linalg.eigvals(tilted).max()))
+    assert joint.driven(joint.k[0]).transition_matrix().shape == (2, 2)
+
+
 def with_later_version(source, target, member, *keys):
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
         for name in old.namelist():

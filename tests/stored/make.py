@@ -53,6 +53,12 @@ def write_ring(directory):
     min((directory / "ring").iterdir()).unlink()
 
 
+def write_others(directory):
+    chain().log_probability(2, above=[0.25, 2.0]).save(directory / "estimate.ldstop")
+    both = ld.Observable.stack(ld.Observable(f=[0, 1]), ld.Observable(g=np.eye(2)))
+    ld.LDSTOPTrainer(ld.MarkovChain(MATRIX), both).fit([K[-1], 0.1]).save(directory / "joint.ldstop")
+
+
 def interrupt(epoch, logs):
     if logs["k"] == K[0] and epoch == 2:
         raise KeyboardInterrupt
@@ -61,6 +67,7 @@ def interrupt(epoch, logs):
 def main(directory):
     directory.mkdir()
     write_ring(directory)
+    write_others(directory)
     chain().fit(K).save(directory / "chain.ldstop")
     for gradient, options in FITS.items():
         callbacks = [
