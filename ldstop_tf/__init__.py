@@ -6,6 +6,7 @@ Start with `LDSTOPTrainer(process, observable).fit(k)`.
 from ldstop_tf import callbacks, controls, errors, exact, gradients, models, schedules
 from ldstop_tf.core.version import __version__
 from ldstop_tf.inputs.classes import largest_class, largest_class_states
+from ldstop_tf.inputs.lifting import per_state
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.black_box import BlackBox
 from ldstop_tf.processes.diffusion import Diffusion
@@ -48,5 +49,6 @@ __all__ = [
     "largest_class",
     "largest_class_states",
     "models",
+    "per_state",
     "schedules",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend.arrays import NotCoveredError
 from ldstop_tf._backend.rows import batch_size
 from ldstop_tf.errors import FunctionError
 from ldstop_tf.inputs import options
@@ -77,7 +78,7 @@ def require_shape(name: str, found: Shape | list[Shape], shape: Shape, x: tf.Ten
         raise FunctionError(
             f"{name} returned shape {found} for states of shape {tuple(x.shape)}, and must "
             f"return shape {wanted}. The first axis is the batch: treat each row as one state, "
-            "and give `axis` in sums."
+            "and give `axis` in sums. Or wrap a function of one state in `ld.per_state`."
         )
 
 
@@ -128,13 +129,12 @@ def _describe(name: str, function: Callable[..., object]) -> str:
 def _explain(name: str, error: Exception, arguments: Sequence[tf.Tensor]) -> str:
     text = str(error).strip()
     given = ", ".join(f"{a.dtype.name} {tuple(a.shape)}" for a in arguments)
+    if isinstance(error, NotCoveredError):
+        return f"{name} cannot be compiled for states ({given}). {text}"
     if any(word in text.lower() for word in ("numpy", "ufunc", "real number", "symbolictensor")):
-        remedy = (
-            "It seems to call NumPy or math on a tensor. Use TensorFlow's functions: tf.sin for "
-            "np.sin, tf.gather for indexing an array."
-        )
+        remedy = "It seems to mix NumPy with TensorFlow. Write it wholly in one of them."
     elif "bool" in text.lower() and "symbolic" in text.lower():
         remedy = "Use tf.where in place of a Python `if` on a tensor."
     else:
-        remedy = "It must take a batch of states of that type, and use TensorFlow operations."
+        remedy = "It must take a batch of states of that type. For one state, use `ld.per_state`."
     return f"{name} failed on a tensor ({given}). {remedy}\n{type(error).__name__}: {text[:600]}"

@@ -16,6 +16,7 @@ from ldstop_tf.core.arrangement import Arrangement
 from ldstop_tf.core.dynamics import Dynamics
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.models import pilot
 from ldstop_tf.processes.diffusion import MOST_COORDINATES, Diffusion, read_periods
 from ldstop_tf.processes.fields import Fields
@@ -35,7 +36,7 @@ class Particles(Diffusion):
     active. That is an angle, or in three dimensions a unit vector. `positions` unpacks states.
 
     Args:
-        pair: The energy of a pair, from a tensor of distances of any shape, in TensorFlow
+        pair: The energy of a pair, from a tensor of distances of any shape, in NumPy or TensorFlow
             operations; or None. In a box a particle feels the nearest image of each other one.
         x0: `[particles, dimensions]`. Overlaps do no harm.
         box: The side of a periodic box; or one an axis, with None for those that are open.
@@ -132,7 +133,7 @@ class Particles(Diffusion):
         core = wall = 0.0
         if self._interacts:
             r = min(2 * found.spacing, cutoff or np.inf) * np.geomspace(1, 1e-4, 4000)
-            energy = np.asarray(self.pair(tf.constant(r)), float)
+            energy = np.asarray(lifted(self.pair)(tf.constant(r)), float)
             core, wall = (
                 pilot.approach(r, energy, 2 * self.speed, heat * self.diffusivity)
                 for heat in (pilot.RARE, pilot.NEVER)
@@ -155,12 +156,12 @@ class Particles(Diffusion):
             )
         if self.external is not None:
             batch = functions.probe_batch(start, "float64")
-            functions.check("`external`", self.external, start.shape, batch)
+            functions.check("`external`", lifted(self.external), start.shape, batch)
         pulls = False
         if self._interacts:
             r = tf.constant(given.spacing * np.geomspace(1e-6, 1e3, 60))
-            functions.check("`pair`", self.pair, (6,), tf.reshape(r, [10, 6]))
-            energy, push = np.asarray(self.pair(r)), self._push(r).numpy()
+            functions.check("`pair`", lifted(self.pair), (6,), tf.reshape(r, [10, 6]))
+            energy, push = np.asarray(lifted(self.pair)(r)), self._push(r).numpy()
             if np.nanmin(energy) < np.nanmax(energy) and not np.nan_to_num(push).any():
                 raise FunctionError(
                     "`pair` varies but has no slope, so it gives no force. For hard spheres use a "
@@ -184,7 +185,7 @@ class Particles(Diffusion):
 
     def _push(self, r: tf.Tensor) -> tf.Tensor:
         """The repulsive force over the distance."""
-        return -calculus.gradient(self.pair, r) / r
+        return -calculus.gradient(lifted(self.pair), r) / r
 
     def _distances(self, partners: Partners, given: Arrangement) -> tf.Tensor:
         """Functions are defined at all of them. The floor lets overlaps relax, not explode."""
@@ -203,7 +204,7 @@ class Particles(Diffusion):
         forces = [tf.zeros_like(along) for along in places]
         if self.external is not None:
             stacked = tf.stack(places, axis=2)
-            found = functions.tidy(self.external(stacked), stacked, stacked.shape[1:])
+            found = functions.tidy(lifted(self.external)(stacked), stacked, stacked.shape[1:])
             forces = tf.unstack(found, axis=2)
         if self._interacts:
             partners = (near or self._neighbours(given, given.cutoff))(places)
@@ -240,7 +241,7 @@ class Particles(Diffusion):
         """Σ u(r) over the pairs, in time: all, or those within `cutoff`, which is faster."""
         reach = None if cutoff is None else options.positive("cutoff", cutoff)
         r = self.arrangement.spacing * np.linspace(1, 2, 60).reshape(10, 6)
-        functions.check("`u`", u, (6,), tf.constant(r))
+        functions.check("`u`", u := lifted(u), (6,), tf.constant(r))
 
         def f(x: tf.Tensor) -> tf.Tensor:
             given = self.arrangement

@@ -9,6 +9,7 @@ import tensorflow as tf
 from ldstop_tf.errors import FunctionError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.inputs.combinations import Combination
+from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.processes.observable import Observable
 
 
@@ -44,6 +45,7 @@ class Phased:
         self.observable = Observable(*parts, jump=_each(observable.jump, self._on_states))
 
     def _timed(self, function: Callable[..., Any]) -> Callable[[tf.Tensor], Any]:
+        function = lifted(function)
         if functions.required_arguments(function) == 2:
             return lambda z: function(z[:, :-1], z[:, -1:])
         return lambda z: function(z[:, :-1])
@@ -51,6 +53,7 @@ class Phased:
     def _on_states(self, jump: Any) -> Any:
         if not callable(jump):
             return jump
+        jump = lifted(jump)
         if functions.required_arguments(jump) == 1:
             return lambda z: jump(z[:, :-1])
         return lambda z, later: jump(z[:, :-1], later[:, :-1])

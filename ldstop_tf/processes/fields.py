@@ -15,6 +15,7 @@ from ldstop_tf._backend.tracing import traced
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.inputs.combinations import Combination
+from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.processes import cycles
 from ldstop_tf.processes.jumps import Jumps
 from ldstop_tf.processes.killing import Killing
@@ -66,7 +67,7 @@ class Fields:
         self.g = self._field("g", observable.g, (size,))
         terms = observable.g.terms if isinstance(observable.g, Combination) else [(1, observable.g)]
         self.has_g, self.g_varies = observable.g is not None, any(callable(g) for _, g in terms)
-        noise, self.noise_varies = process.noise, callable(process.noise)
+        noise, self.noise_varies = lifted(process.noise), callable(process.noise)
         self.noise = self._varying_noise(noise) if callable(noise) else self._constant_noise(noise)
         self.killing = Killing.of(process, precision, check)
         self._readings: dict[str, Reading] = {}
@@ -78,6 +79,7 @@ class Fields:
         if isinstance(given, Combination):
             return given.function(lambda part: self._field(name, part, shape))
         if callable(given):
+            given = lifted(given)
             if self._batch is not None:
                 functions.check(f"`{name}`", given, shape, self._batch)
             return lambda x: functions.tidy(given(x), x, shape)

@@ -30,6 +30,7 @@ from ldstop_tf.core.dynamics import (
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.charts import Chart
@@ -214,8 +215,8 @@ class IIDDynamics(Dynamics):
             constant = options.number("For IID variables, `f`, if not a function,", observable.f)
             return lambda x: constant
         batch = functions.probe_batch(self.start, self.space.precision)
-        functions.check("`f`", observable.f, (), batch)
-        return observable.f
+        functions.check("`f`", f := lifted(observable.f), (), batch)
+        return f
 
     def f(self, x: tf.Tensor) -> tf.Tensor:
         return functions.tidy(self._f(x), x)

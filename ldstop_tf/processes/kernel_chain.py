@@ -35,6 +35,7 @@ from ldstop_tf.core.point import Point
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.choices import chain_move
@@ -86,13 +87,15 @@ class KernelChain(Process):
         if self._kernel is None:
             return super().kernel(x)
         is_batch = tf.is_tensor(x) and np.shape(x)[1:] == self.x0.shape
-        return self._kernel(x if is_batch else laws.as_batch(x, self.x0.shape))
+        return lifted(self._kernel)(x if is_batch else laws.as_batch(x, self.x0.shape))
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         return _KernelDynamics(self, self._require_ready("x0", observable), precision)
 
     def default_path_control(self) -> Control:
-        return KernelOffsets(_Family(self.kernel, functions.probe_batch(self.x0, "float64")).size)
+        return KernelOffsets(
+            _Family(lifted(self.kernel), functions.probe_batch(self.x0, "float64")).size
+        )
 
 
 @serializable
@@ -292,9 +295,9 @@ class _KernelDynamics(Dynamics):
     """With a potential, a step picks one of its nodes in proportion to exp[k (f + g) + V]."""
 
     def __init__(self, process: KernelChain, observable: Observable, precision: str) -> None:
-        self.kernel, batch = process.kernel, functions.probe_batch(process.x0, precision)
+        self.kernel, batch = lifted(process.kernel), functions.probe_batch(process.x0, precision)
         self._f, self._g = (
-            _checked(f"`{name}`", getattr(observable, name), *arguments)
+            _checked(f"`{name}`", lifted(getattr(observable, name)), *arguments)
             for name, arguments in (("f", [batch]), ("g", [batch, batch]))
         )
         self.killing = Killing.of(process, precision)

@@ -10,6 +10,7 @@ from ldstop_tf._backend import conditions
 from ldstop_tf._backend.rows import batch_size
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import functions
+from ldstop_tf.inputs.lifting import lifted
 
 Where = Callable[[tf.Tensor], tf.Tensor]
 
@@ -18,7 +19,7 @@ class Killing:
     """Called on a batch of states, it says in which of them a path has ended."""
 
     def __init__(self, ends: Sequence[Where]) -> None:
-        self.ends = ends
+        self.ends = [lifted(where) for where in ends]
 
     @classmethod
     def of(cls, process: object, precision: str, check: bool = True) -> "Killing | None":

@@ -29,6 +29,7 @@ from ldstop_tf.core.lattices import Geometry
 from ldstop_tf.core.space import Changes, Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import functions, options
+from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.processes import choices
 from ldstop_tf.processes.base import Process, attach, parts_of
 from ldstop_tf.processes.fields import Given
@@ -81,8 +82,8 @@ class LocalChain(_Local):
     """A chain in discrete time on a huge or infinite space.
 
     Args:
-        moves: A function `[batch, *state] -> ([batch, m, *state], [batch, m])` in TensorFlow
-            operations: the next states and their probabilities, which sum to 1. Zero marks a move
+        moves: A function `[batch, *state] -> ([batch, m, *state], [batch, m])` in NumPy or
+            TensorFlow: the next states and their probabilities, which sum to 1. Zero marks a move
             that is not possible. A subclass may write `moves(self, x)` instead.
         x0: The starting state. States are float64 tensors, counts and spins too.
     """
@@ -146,7 +147,7 @@ class SpinFlips(LocalJumpProcess):
     def move_rates(self, x: tf.Tensor) -> tf.Tensor:
         """The rates as `[batch, moves]`."""
         if callable(self.rates):
-            return functions.tidy(self.rates(x), x, [len(self.flips)])
+            return functions.tidy(lifted(self.rates)(x), x, [len(self.flips)])
         rates = options.finite_array("rates", self.rates).ravel()
         if rates.size not in (1, len(self.flips)):
             raise InputError(f"`rates` has {rates.size} entries. Give one, or {len(self.flips)}.")

@@ -12,6 +12,7 @@ from ldstop_tf.core.space import Changes
 from ldstop_tf.errors import FunctionError, InputError, ReducibleError
 from ldstop_tf.inputs import functions, options
 from ldstop_tf.inputs.combinations import Combination
+from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.inputs.messages import warn_of_repair
 from ldstop_tf.inputs.sums import PRINTED_ROUNDING
 from ldstop_tf.processes.killing import Killing
@@ -28,7 +29,8 @@ class Rule:
         self.x0, self.timed = process.x0, process.continuous_time
         self.changes: Changes | None = process.changes
         self.shape = self.x0.shape
-        self._f, self._g = observable.f, observable.g
+        self._f, self._g = lifted(observable.f), lifted(observable.g)
+        self._moves = process.moves if self.changes else lifted(process.moves)
         self._warned = False
         self.count = self._count_moves(check)
         self.killing = Killing.of(process, precision, check)
@@ -38,6 +40,11 @@ class Rule:
             own = [(c, Rule(process, Observable(g=g), precision, check)) for c, g in self._g.terms]
             self._terms, self.g_on_pairs = Combination(own), any(r.g_on_pairs for _, r in own)
         if not callable(self._f):
+            if np.size(self._f) > 1:
+                raise InputError(
+                    "For a local rule, `f` is a number or a function of the states, not an array. "
+                    "For a weight a site, write `lambda x: (x * weights).sum(axis=1)`."
+                )
             self._f = options.number("For a local rule, `f`, if not a function,", self._f or 0.0)
         if not callable(self._g):
             self._g = self._constant_g()
@@ -49,14 +56,14 @@ class Rule:
         if self.changes is not None:
             count = len(self.changes.sites)
             if check and callable(self.process.rates):
-                found = functions.trace("`rates`", self.process.rates, batch)
+                found = functions.trace("`rates`", lifted(self.process.rates), batch)
                 if found not in ((), (len(batch), count)):
                     wanted = self.shape if count == self.x0.size else (count,)
                     functions.require_shape("`rates`", found, wanted, batch)
             return count
         if not check:
-            return int(np.prod(tf.convert_to_tensor(self.process.moves(batch)[1]).shape[1:]))
-        found = functions.trace("`moves`", self.process.moves, batch)
+            return int(np.prod(tf.convert_to_tensor(self._moves(batch)[1]).shape[1:]))
+        found = functions.trace("`moves`", self._moves, batch)
         if not isinstance(found, list) or len(found) != 2:
             raise FunctionError(
                 f"`moves` returned shape {found}. It must return a pair: the next states "
@@ -94,7 +101,7 @@ class Rule:
     def _given_weights(self, x: tf.Tensor) -> tf.Tensor:
         if self.changes is not None:
             return self.process.move_rates(x)
-        return functions.tidy(self.process.moves(x)[1], x, [self.count])
+        return functions.tidy(self._moves(x)[1], x, [self.count])
 
     def weights(self, x: tf.Tensor) -> tf.Tensor:
         """`[batch, moves]`, as the user gives them; but zero for a move that ends the path."""
@@ -115,7 +122,7 @@ class Rule:
         return self._following(x, self.weights(x) if self.killing else None)
 
     def _following(self, x: tf.Tensor, weights: tf.Tensor | None) -> tf.Tensor:
-        following, given = self.process.moves(x)
+        following, given = self._moves(x)
         following = functions.tidy(following, x, [self.count, *self.shape])
         weights = given if weights is None else weights
         possible = functions.tidy(weights, x, [self.count] + [1] * len(self.shape)) > 0

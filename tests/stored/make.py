@@ -56,7 +56,9 @@ def write_ring(directory):
 def write_others(directory):
     chain().log_probability(2, above=[0.25, 2.0]).save(directory / "estimate.ldstop")
     both = ld.Observable.stack(ld.Observable(f=[0, 1]), ld.Observable(g=np.eye(2)))
-    ld.LDSTOPTrainer(ld.MarkovChain(MATRIX), both).fit([K[-1], 0.1]).save(directory / "joint.ldstop")
+    ld.LDSTOPTrainer(ld.MarkovChain(MATRIX), both).fit([K[-1], 0.1]).save(
+        directory / "joint.ldstop"
+    )
 
 
 def interrupt(epoch, logs):
