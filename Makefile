@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test test-slow lint bench
 
 run: $(VENV)/.installed
-	$(BIN)/python examples/real_network.py
+	@TF_CPP_MIN_LOG_LEVEL=3 TF_ENABLE_ONEDNN_OPTS=0 $(BIN)/python examples/real_network.py
 
 test: $(VENV)/.installed-test
 	$(PYTEST)

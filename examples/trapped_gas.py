@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-import tensorflow as tf
 
 import ldstop_tf as ld
 
@@ -15,7 +14,7 @@ arguments = parser.parse_args()
 
 count, a, k = (3 if arguments.quick else 12), 3.0, -12.0
 process = ld.models.Particles(
-    pair=lambda r: -a * tf.math.log(r),
+    pair=lambda r: -a * np.log(r),
     x0=np.linspace(-1, 1, count)[:, None],
     diffusivity=0.5,
     external=lambda x: -x,

@@ -152,6 +152,11 @@ def _mass(law: tfd.Distribution, x: tf.Tensor, slack: tf.Tensor | None) -> tf.Te
         above = tf.searchsorted(atoms, tf.reshape(x - slack, [-1]))
         nearest = tf.reshape(tf.gather(atoms, tf.minimum(above, tf.size(atoms) - 1)), tf.shape(x))
         x = tf.where(tf.abs(nearest - x) <= slack, nearest, x)
+    if isinstance(law, tfd.Empirical) and law.samples.shape.rank == 1:
+        # By a search: tfp compares each value with every sample.
+        atoms, flat = tf.sort(tf.cast(law.samples, x.dtype)), tf.reshape(x, [-1])
+        count = tf.searchsorted(atoms, flat, "right") - tf.searchsorted(atoms, flat, "left")
+        return tf.reshape(tf.math.log(tf.cast(count, x.dtype) / atoms.shape[0]), tf.shape(x))
     return _plain(law, x)
 
 

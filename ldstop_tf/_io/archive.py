@@ -8,6 +8,7 @@ each JSON object has one key that says what it stands for.
 import hashlib
 import json
 import math
+import os
 import struct
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -29,6 +30,7 @@ _FORMAT = "ldstop_tf"
 _MANIFEST, _DATA = "manifest.json", "data.bin"
 _PLAIN_DTYPE_KINDS = "biufcSU"
 _CHUNK_BYTES = 1 << 24
+_MOST_GROWTH = 50  # we never compress, but a user may have packed the members again
 
 
 def write_archive(path: PathLike, kind: str, version: int, tree: object) -> None:
@@ -56,8 +58,11 @@ def read_archive(path: PathLike, kind: str, version: int) -> Any:
     Raises `FormatError` if the file is damaged, is not a `kind`, or is newer than `version`.
     """
     with Path(path).expanduser().open("rb") as file:
+        allowed = _MOST_GROWTH * os.fstat(file.fileno()).st_size + _CHUNK_BYTES
         try:
             with zipfile.ZipFile(file) as archive:
+                if sum(member.file_size for member in archive.infolist()) > allowed:
+                    raise ValueError(f"it would unpack to over {_MOST_GROWTH} times its size")
                 manifest = json.loads(archive.read(_MANIFEST))
                 _check_header(manifest, path, kind, version)
                 with archive.open(_DATA) as stream:

@@ -5,6 +5,8 @@ import shutil
 import sys
 import time
 
+from ldstop_tf._io.text import printable
+
 _SECONDS_BETWEEN_REDRAWS = 0.1
 _BAR_WIDTH = 16
 
@@ -22,6 +24,10 @@ class ProgressLine:
         self._by_line = speaks and not self._in_place
         self.total, self.done, self._doubtful = total, done, 0
         self._started, self._next_redraw, self._drawn_width = time.monotonic(), -math.inf, 0
+        self._restored = done
+        self._marks: list[
+            tuple[int, float]
+        ] = []  # the count and the time: the first and the latest
         self.tell("starting")
 
     def tell(self, detail: str) -> None:
@@ -35,7 +41,7 @@ class ProgressLine:
 
     def report(self, outcome: str) -> None:
         if self._by_line:
-            print(f"{self._count()}  {outcome}  {self._elapsed()}", flush=True)
+            print(printable(f"{self._count()}  {outcome}  {self._times()}"), flush=True)
         elif self._in_place:
             self._redraw(outcome)
 
@@ -50,7 +56,9 @@ class ProgressLine:
 
     def _redraw(self, detail: str) -> None:
         filled = _BAR_WIDTH * self.done // max(self.total, 1)
-        line = f"{self._count()} [{'=' * filled:<{_BAR_WIDTH}}] {self._elapsed()}  {detail}"
+        line = (
+            f"{self._count()} [{'=' * filled:<{_BAR_WIDTH}}] {self._times()}  {printable(detail)}"
+        )
         padded = line.ljust(self._drawn_width)
         if sys.stdout.isatty():  # a line that wraps cannot be rewritten
             padded = padded[: shutil.get_terminal_size().columns - 1]
@@ -63,10 +71,22 @@ class ProgressLine:
     def _count(self) -> str:
         return f"{self.done:>{len(str(self.total))}}/{self.total}"
 
-    def _elapsed(self) -> str:
-        minutes, seconds = divmod(int(time.monotonic() - self._started), 60)
-        hours, minutes = divmod(minutes, 60)
-        return f"{hours}:{minutes:02}:{seconds:02}" if hours else f"{minutes}:{seconds:02}"
+    def _times(self) -> str:
+        """The time taken, and the time left at the pace since the first thing, which compiles."""
+        now = time.monotonic()
+        if self.done > self._restored and (not self._marks or self.done > self._marks[-1][0]):
+            self._marks[1:] = [(self.done, now)]
+        if len(self._marks) < 2 or self.done >= self.total:
+            return _clock(now - self._started)
+        (first, since), (last, until) = self._marks
+        left = until + (until - since) / (last - first) * (self.total - last) - now
+        return f"{_clock(now - self._started)}, {_clock(max(left, 0))} left"
+
+
+def _clock(duration: float) -> str:
+    minutes, seconds = divmod(int(duration), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}:{minutes:02}:{seconds:02}" if hours else f"{minutes}:{seconds:02}"
 
 
 def _can_rewrite_line() -> bool:

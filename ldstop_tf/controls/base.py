@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
+import random
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, TypedDict, Unpack
 
@@ -129,7 +130,8 @@ class Control(keras.Model):
             )
         if not hasattr(self, "space"):
             self._seed = seed
-            self._build_for(space)
+            with _following(seed):
+                self._build_for(space)
         elif self.is_built_in:
             self._require_like(space)
         else:
@@ -138,7 +140,8 @@ class Control(keras.Model):
             self.space = space
         self._example = np.asarray(example)
         try:
-            self(example)
+            with _following(seed + 1):
+                self(example)
         except (FunctionError, InputError):
             raise
         except Exception as error:
@@ -200,7 +203,7 @@ class Control(keras.Model):
                 continue
             layer.dtype_policy = self.space.precision
             for value in vars(layer).values():
-                if isinstance(value, keras.Initializer) and getattr(value, "_init_seed", 0) is None:
+                if isinstance(value, keras.Initializer) and _has_no_seed(value):
                     value.seed = int(seeds.integers(1, 2**31 - 1))
 
     def random(self) -> np.random.Generator:
@@ -418,3 +421,18 @@ class Transitions(Control):
         """The log factor of every transition, given their probabilities or rates `base`."""
         pairs = tf.stack([sources, targets], axis=1)
         return tf.reshape(tf.cast(self(pairs), base.dtype), [-1])
+
+
+def _has_no_seed(initializer: keras.Initializer) -> bool:
+    return hasattr(initializer, "seed") and initializer.get_config().get("seed", 0) is None
+
+
+@contextlib.contextmanager
+def _following(seed: int) -> Iterator[None]:
+    """Keras seeds the layers that others make as they are built from Python's own generator."""
+    state = random.getstate()
+    random.seed(int(seed))
+    try:
+        yield
+    finally:
+        random.setstate(state)

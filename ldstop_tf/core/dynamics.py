@@ -203,6 +203,10 @@ class Checks:
         """With a fault if the steps are not accurate under this point's weights."""
         return point
 
+    def with_input_errors(self, point: Point) -> Point:
+        """With what is uncertain in the process itself, if it was read from data."""
+        return point
+
     def step_error(self, simulator: "Simulator", point: Point) -> float:
         """How far finite steps may move a stationary mean, in standard deviations."""
         return 0.0

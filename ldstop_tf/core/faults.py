@@ -58,6 +58,10 @@ class Fault(enum.Enum):
         "tilted law.",
         "Give a `Family` control that is closer to it.",
     )
+    FEW_DATA = (
+        "About {:.0f} of the {:,} data carry the weight, so values beyond them may matter.",
+        "Use a k nearer to 0, or more data.",
+    )
     FAR_TAIL = (
         "The tilted law lies too far out in a tail to be summed, and λ or a may be infinite.",
         "Use a smaller k, or an `f` that grows more slowly.",

@@ -1,6 +1,6 @@
 """Communicating classes: refusing a reducible process, and cutting one down."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def largest_class(obj: object, weight: str | None = None, *, kind: str = "auto")
             takes a matrix for transitions if its rows sum to 1.
 
     Returns:
-        A graph, DataFrame, SciPy sparse matrix or NumPy array, as `obj` was. The first two keep
+        A graph, DataFrame, dict, sparse matrix or NumPy array, as `obj` was. The first three keep
         their labels. A matrix is renumbered: `largest_class_states` tells which rows remain.
     """
     if kind not in KINDS:
@@ -56,6 +56,11 @@ def largest_class(obj: object, weight: str | None = None, *, kind: str = "auto")
         return pd.DataFrame(matrix.toarray(), index=labels, columns=labels)
     if is_sparse(obj):
         return type(obj)(matrix) if sparse.issparse(obj) else matrix
+    if isinstance(obj, Mapping):
+        rows: dict[Hashable, dict[Hashable, float]] = {state: {} for state in states}
+        for (source, target), value in sorted(matrix.todok().items()):
+            rows[states[source]][states[target]] = float(value)
+        return rows
     return matrix.toarray()
 
 
@@ -69,7 +74,10 @@ def largest_class_states(obj: object, weight: str | None = None) -> list[Hashabl
 
 
 def require_irreducible(labelled: LabelledMatrix, remedy: str) -> None:
-    """Refuse a process unless every state can reach every other; `remedy` is a line of code."""
+    """Refuse a process unless every state can reach every other; `remedy` is a line of code.
+
+    Without one, the matrix has been counted from data.
+    """
     count, inside = _find_largest(labelled)
     if count == 1 and labelled.matrix.nnz:
         return
@@ -77,7 +85,8 @@ def require_irreducible(labelled: LabelledMatrix, remedy: str) -> None:
     states = labelled.states
     stuck = np.flatnonzero(np.diff(labelled.off_diagonal().matrix.indptr) == 0)
     absorbing = f" Absorbing, with no way out: {show_some(states, stuck)}." if stuck.size else ""
-    remedy = f"`{remedy}`.{_OFFER if stuck.size else ''}"
+    remedy = f"`{remedy}`." if remedy else "a sequence without its visits to the others."
+    remedy += _OFFER if stuck.size else ""
     raise ReducibleError(
         f"The process is reducible: its {len(states):,} states fall into {count:,} communicating "
         f"classes, so the long-time answer depends on where it starts.{absorbing} Outside the "

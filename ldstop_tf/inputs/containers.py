@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ldstop_tf.errors import InputError
+from ldstop_tf.inputs.cells import read_cells
 
 if TYPE_CHECKING:
     import networkx
@@ -58,10 +59,7 @@ def dense_numbers(obj: object, name: str) -> np.ndarray:
             "read it first, with pandas, networkx or scipy.io."
         )
     if isinstance(obj, Mapping):
-        raise InputError(
-            f"{name} cannot be a dict. For a dict of rows, pass "
-            '`pandas.DataFrame.from_dict(rows, orient="index").fillna(0)`.'
-        )
+        raise InputError(f"{name} must hold numbers, in a list or an array, and cannot be a dict.")
     if isinstance(obj, np.ma.MaskedArray):
         obj = np.ma.filled(obj.astype(np.float64), np.nan)
     try:
@@ -75,6 +73,8 @@ def dense_numbers(obj: object, name: str) -> np.ndarray:
     try:
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
+        if (numbers := read_cells(array, name)) is not None:
+            return numbers
         raise InputError(
             f"{name} must hold only numbers, in a list, array or tensor: {error}."
         ) from error

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, SupportsFloat
 import numpy as np
 
 from ldstop_tf.errors import InputError
+from ldstop_tf.inputs.cells import read_cell, read_cells
 from ldstop_tf.inputs.containers import Frame, Numbers, sparse_numbers
 from ldstop_tf.inputs.labels import MISSING, find_labels, require_distinct
 from ldstop_tf.inputs.messages import show, show_some
@@ -37,6 +38,7 @@ def with_row_labels(frame: Frame) -> Frame:
         return frame
     first, others = frame.iloc[:, 0].tolist(), frame.columns[1:].tolist()
     is_text = all(isinstance(cell, str) and not _is_number(cell) for cell in first)
+    is_text &= frame.shape[0] != frame.shape[1] or None in map(read_cell, first)
     repeats_header = len(first) == len(others) and MISSING not in find_labels(first, others)
     return frame.set_index(frame.columns[0]) if is_text or repeats_header else frame
 
@@ -49,7 +51,9 @@ def frame_numbers(frame: Frame, name: str) -> Numbers:
         return frame.to_numpy(dtype=np.float64, na_value=np.nan)
     except (TypeError, ValueError) as error:
         cells = frame.to_numpy(dtype=object, na_value=np.nan)
-        row, column = next(at for at, cell in np.ndenumerate(cells) if not _is_number(cell))
+        if (numbers := read_cells(cells, name)) is not None:
+            return numbers
+        row, column = next(at for at, cell in np.ndenumerate(cells) if read_cell(cell) is None)
         raise InputError(
             f"{name} holds {show(cells[row, column])} in row {show(frame.index[row])}, column "
             f"{show(frame.columns[column])}, which is not a number. Mend that cell, or check "

@@ -15,7 +15,8 @@ def find_labels(wanted: Sequence[Hashable], available: Sequence[Hashable]) -> np
     """The position of each wanted label in `available`, or `MISSING`.
 
     Equal labels pair up first, and the rest by their text, so that a graph may
-    have both `0` and `"0"` as nodes.
+    have both `0` and `"0"` as nodes. Last, spaces and letter case are ignored, where no
+    two labels on either side differ only in those.
     """
     exact = {label: position for position, label in enumerate(available)}
     positions = np.array([exact.get(label, MISSING) for label in wanted], dtype=np.int64)
@@ -25,6 +26,13 @@ def find_labels(wanted: Sequence[Hashable], available: Sequence[Hashable]) -> np
         by_text = {_text(label): at for label, at in exact.items() if at not in taken}
         for position in unmatched.tolist():
             positions[position] = by_text.pop(_text(wanted[position]), MISSING)
+    unmatched = np.flatnonzero(positions == MISSING)
+    if unmatched.size:
+        ours, theirs = ([_folded(label) for label in side] for side in (wanted, available))
+        counts, place = Counter(ours + theirs), {text: at for at, text in enumerate(theirs)}
+        for position in unmatched.tolist():
+            if counts[ours[position]] == 2:
+                positions[position] = place.get(ours[position], MISSING)
     return positions
 
 
@@ -51,6 +59,10 @@ def require_distinct(labels: Sequence[Hashable], name: str) -> None:
         raise InputError(
             f"{name} repeats the labels {show_some(repeated)}. Give each state its own label."
         )
+
+
+def _folded(label: Hashable) -> str:
+    return "".join(_text(label).split()).casefold()
 
 
 def _text(label: Hashable) -> str:

@@ -1,5 +1,7 @@
 """Reading and checking the matrix of a Markov chain, a jump process or a random walk."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -8,6 +10,7 @@ from ldstop_tf.inputs import sums
 from ldstop_tf.inputs.classes import require_irreducible
 from ldstop_tf.inputs.matrices import LabelledMatrix, read_adjacency, read_matrix
 from ldstop_tf.inputs.messages import show, warn_of_repair
+from ldstop_tf.inputs.moves import count_moves
 from ldstop_tf.inputs.sums import COLUMNS, PRINTED_ROUNDING, ROWS
 from ldstop_tf.inputs.values import marked_states
 
@@ -79,6 +82,14 @@ def read_walk(graph: object, weight: str | None = None) -> LabelledMatrix:
         adjacency, f"ld.MarkovChain.random_walk(ld.largest_class(graph{option}){option})"
     )
     return adjacency.normalised()
+
+
+def read_sequences(sequences: Sequence[object], absorbing: object = None) -> LabelledMatrix:
+    """The transition matrix that makes observed sequences of states most likely."""
+    observed = read_matrix(count_moves(sequences), "The sequence").normalised()
+    if absorbing is None:
+        require_irreducible(observed, "")
+    return read_transitions(observed, absorbing)
 
 
 def _require_no_negatives(labelled: LabelledMatrix, name: str, entries: str) -> None:

@@ -1,12 +1,13 @@
 """One sparse, labelled form for a square matrix in any container."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from ldstop_tf.errors import InputError
+from ldstop_tf.inputs import sums
 from ldstop_tf.inputs.containers import (
     dense_numbers,
     is_frame,
@@ -16,7 +17,8 @@ from ldstop_tf.inputs.containers import (
 )
 from ldstop_tf.inputs.frames import read_frame
 from ldstop_tf.inputs.graphs import read_graph
-from ldstop_tf.inputs.messages import show
+from ldstop_tf.inputs.messages import show, warn_of_repair
+from ldstop_tf.inputs.moves import read_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +73,15 @@ def read_matrix(obj: object, name: str) -> LabelledMatrix:
         )
     elif is_frame(obj):
         labelled = LabelledMatrix(*read_frame(obj, name))
+    elif isinstance(obj, Mapping) and not is_sparse(obj):
+        labelled = LabelledMatrix(*read_rows(obj, name))
     else:
         numbers = sparse_numbers(obj, name) if is_sparse(obj) else dense_numbers(obj, name)
         _require_square(numbers.shape, name)
         labelled = LabelledMatrix(numbers, range(numbers.shape[0]))
+    labelled = _without_blanks(labelled, name)
     _require_finite(labelled, name)
-    return labelled
+    return _without_rounding(labelled)
 
 
 def read_adjacency(obj: object, weight: str | None, name: str) -> LabelledMatrix:
@@ -100,6 +105,38 @@ def _require_square(shape: tuple[int, ...], name: str) -> None:
     elif len(shape) == 2 and abs(shape[0] - shape[1]) == 1:
         remedy += " If it came from a file, check for a header row or a column of labels."
     raise InputError(f"{name} must be a square matrix, but has shape {shape}. {remedy}")
+
+
+def _without_blanks(labelled: LabelledMatrix, name: str) -> LabelledMatrix:
+    """An empty cell is a move that cannot happen, if the sums of the rows show as much."""
+    matrix, blank = labelled.matrix.copy(), np.isnan(labelled.matrix.data)
+    if not blank.any():
+        return labelled
+    size = len(labelled.states)
+    empty = np.flatnonzero(np.bincount(labelled.sources[blank], minlength=size) == size)
+    if empty.size:
+        raise InputError(
+            f"{name} has NaN in the whole row of state {show(labelled.states[empty[0]])}. If it "
+            "comes from counts, that state may never have been left. Drop it, or write its row."
+        )
+    matrix.data[blank] = 0.0
+    if not (sums.is_stochastic(matrix) or sums.is_generator(matrix)):
+        return labelled
+    warn_of_repair(
+        f"{name} has empty cells ({blank.sum():,}). Its rows add up, so they count as 0."
+    )
+    return LabelledMatrix(matrix, labelled.states)
+
+
+def _without_rounding(labelled: LabelledMatrix) -> LabelledMatrix:
+    """A difference that should be 0 may come out just below it."""
+    matrix = labelled.matrix
+    if not np.any(matrix.data < 0):
+        return labelled
+    noise = sums.machine_rounding(matrix) * abs(matrix).sum(axis=1)[labelled.sources]
+    matrix = matrix.copy()
+    matrix.data[(-noise < matrix.data) & (matrix.data < 0)] = 0.0
+    return LabelledMatrix(matrix, labelled.states)
 
 
 def _require_finite(labelled: LabelledMatrix, name: str) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs import containers
@@ -12,6 +13,7 @@ from ldstop_tf.inputs.frames import frame_numbers, read_frame, with_row_labels
 from ldstop_tf.inputs.labels import MISSING, find_labels, require_labels
 from ldstop_tf.inputs.matrices import LabelledMatrix
 from ldstop_tf.inputs.messages import show, show_some
+from ldstop_tf.inputs.moves import read_rows
 from ldstop_tf.inputs.tabulation import tabulate
 
 
@@ -127,6 +129,11 @@ def _matrix_values(g: object, labelled: LabelledMatrix) -> np.ndarray:
     if containers.is_frame(g):
         table, rows, columns = _labelled_table(g, states)
         return np.asarray(table[rows[sources], columns[targets]])
+    if isinstance(g, Mapping) and not containers.is_sparse(g):
+        table, labels = read_rows(g, "`g`")
+        at = locate_states(states, labels, "In `g`, the label")
+        entries = table.tocoo()
+        g = sparse.csr_array((entries.data, (at[entries.row], at[entries.col])), (len(states),) * 2)
     read = containers.sparse_numbers if containers.is_sparse(g) else containers.dense_numbers
     table = read(g, "`g`")
     if table.ndim == 0:

@@ -1,7 +1,7 @@
 """The figure of λ(k) and I(a)."""
 
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ldstop_tf._io.text import plot_text
-from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
+from ldstop_tf._numerics.hermite import convex_hermite
+from ldstop_tf.core.point import DIVERGED, OK, UNCONVERGED, Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.plotting.exact_curve import Exact, ExactCurve
 from ldstop_tf.plotting.figures import detached_figure, png_bytes
@@ -17,6 +18,7 @@ from ldstop_tf.plotting.insets import Style, error_inset, relative_error
 
 SIZE = (10.0, 4.3)
 _PANEL_SIZE, _PANEL_DPI = (3.3, 2.18), 200  # twice the pixels of a TensorBoard card
+_BETWEEN = 16  # places on the curve between two points
 
 Series = tuple[str | None, Sequence[Point]]
 
@@ -25,12 +27,18 @@ _MARKERS = ("x", "s", "^", "D", "v")
 _RING: Style = {"marker": "o", "ms": 11, "mfc": "none", "mec": "tab:orange", "ls": "none"}
 
 
-def draw(figure: Figure, series: Sequence[Series], exact: Exact | None = None) -> None:
-    """Draw each named list of points. An `exact` array belongs to the first."""
+def draw(
+    figure: Figure, series: Sequence[Series], exact: Exact | None = None, typical: float = np.nan
+) -> None:
+    """Draw each named list of points. An `exact` array and `typical` belong to the first."""
     if not any(points for _, points in series):
         raise InputError("This result has no points to plot. Fit at least one value of k.")
     scgf_axes, rate_axes = figure.subplots(1, 2, gridspec_kw={"wspace": 0.05})
     legend = _draw_panels(scgf_axes, rate_axes, series, exact)
+    low, high = rate_axes.get_xlim()
+    if exact is None and rate_axes.lines and low <= typical <= high:
+        line = rate_axes.axvline(typical, color="0.4", lw=0.8, ls=":", zorder=0)
+        legend.append((line, f"typical value, {typical + 0.0:.4g}"))
     if len(legend) > 1 or series[0][0] is not None:
         handles, names = zip(*legend, strict=True)
         columns = min(len(legend), 5)
@@ -63,6 +71,9 @@ def _draw_panels(
         estimated = [point for point in points if point.status != DIVERGED]
         handle = _draw_points(scgf_axes, rate_axes, estimated, style, flags)
         legend.append((handle, "LDSTOP" if name is None else plot_text(name)))
+        if exact is None:
+            _draw_curve(scgf_axes, points, ("k", "scgf", "a"), colour)
+            _draw_curve(rate_axes, points, ("a", "rate", "k"), colour)
         _shade_diverged(scgf_axes, points, flags)
         drawn.append((estimated, style))
 
@@ -110,6 +121,25 @@ def _draw_points(
         scgf_axes.plot(k[doubtful], scgf[doubtful], **_RING)
         (flags[UNCONVERGED],) = rate_axes.plot(a[doubtful], rate[doubtful], **_RING)
     return bars.lines[0]
+
+
+def _draw_curve(axes: Axes, points: Sequence[Point], names: tuple[str, ...], colour: str) -> None:
+    """Through each run of sound points, with their slopes, in a band of one error.
+
+    Errors in a and I move a point along the curve, so I's band is that of λ too.
+    """
+    for is_sound, run in groupby(points, lambda point: point.status == OK):
+        sound = list(run)
+        if not is_sound or len(sound) < 2:
+            continue
+        nodes = np.column_stack([_values(sound, name) for name in names]).tolist()
+        pairs = [sorted(map(tuple, pair)) for pair in pairwise(nodes)]
+        x = [np.linspace(left[0], right[0], _BETWEEN) for left, right in pairs]
+        y = np.concatenate([convex_hermite(at, *pair) for at, pair in zip(x, pairs, strict=True)])
+        errors = pairwise(_bars(sound, "scgf_err"))
+        band = np.concatenate([np.linspace(*ends, _BETWEEN) for ends in errors])
+        axes.plot(np.ravel(x), y, color=colour, lw=1, zorder=1)
+        axes.fill_between(np.ravel(x), y - band, y + band, color=colour, alpha=0.2, lw=0)
 
 
 def _shade_diverged(axes: Axes, points: Sequence[Point], flags: dict[str, Artist]) -> None:

@@ -72,9 +72,8 @@ class DiffusionChecks(Checks):
         return float(np.median(np.nan_to_num(ratio, nan=0.0, posinf=1e6, neginf=0.0)))
 
     def doubted(self, simulator: Simulator, point: Point) -> Point:
-        if (
-            simulator.traits.needs_populations and point.stride > 1
-        ):  # a step takes the drift and the rim to be flat
+        if point.stride > 1 and simulator.traits.needs_populations:
+            # A step takes the drift and the rim to be flat.
             bias = self.dt * abs(point.scgf) * max(abs(point.scgf), abs(point.rate)) / 4
             bias += abs(point.scgf) * self._stiffness(self.fields.drift, point.walkers) / 2
             point = point.replace(

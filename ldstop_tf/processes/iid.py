@@ -1,11 +1,12 @@
 """Independent, identically distributed variables."""
 
 import functools
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
+from scipy import special
 
 from ldstop_tf import controls
 from ldstop_tf._backend import calculus, distributions, laws, measures, pieces, ranges
@@ -27,9 +28,11 @@ from ldstop_tf.core.dynamics import (
     Terms,
     Traits,
 )
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.point import Point
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
-from ldstop_tf.inputs import functions, options
+from ldstop_tf.inputs import functions, options, other_laws
 from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
@@ -38,7 +41,7 @@ from ldstop_tf.processes.observable import Observable
 from ldstop_tf.processes.quadrature import Quadrature, quadrature_for
 
 _CANDIDATES = 1024  # from which the driven process picks each draw, by weight
-_PROBES = 256
+_PROBES, _FEWEST_DATA = 256, 100
 _DECADES = {  # of the distances along a ray, in widths of the law
     "float64": (0, 1, 2, 3, 12, 13, 14, 98, 99, 100),
     "float32": (0, 1, 2, 3, 4, 5, 6, 7, 8),
@@ -50,19 +53,29 @@ class IID(Process):
 
     Args:
         distribution: Any `tfp.distributions` object, with a scalar or vector event. A batch of
-            laws counts as one vector law. A subclass may write `distribution(self)` instead.
+            laws counts as one vector law. Or a frozen `scipy.stats` law; or an array of independent
+            data, whose noise `fit` then adds to its errors. A subclass may write
+            `distribution(self)` instead.
     """
 
     distribution: tfd.Distribution
+    _data: np.ndarray | None = None
 
-    def __init__(self, distribution: tfd.Distribution | None = None) -> None:
+    def __init__(self, distribution: Any = None) -> None:
         law = self._given("distribution", distribution)
-        if callable(law) and not isinstance(law, type | tfd.Distribution):
+        if callable(law) and not (
+            isinstance(law, type | tfd.Distribution) or other_laws.is_scipy(law)
+        ):
             law = law()
+        if other_laws.is_scipy(law):
+            law = other_laws.from_scipy(law)
+        elif isinstance(law, list | tuple) or hasattr(law, "__array__"):
+            self._data = other_laws.read_data(law)
+            law = tfd.Empirical(np.sort(self._data))
         if not isinstance(law, tfd.Distribution):
             raise TypeError(
                 "IID takes a distribution from tfp.distributions, such as "
-                f"tfd.Exponential(1.0), not {law!r}."
+                f"tfd.Exponential(1.0), a frozen SciPy law or an array of data, not {law!r}."
             )
         if fault := parameter_fault(law):
             raise InputError(f"{type(law).__name__} has a parameter out of range: {fault}")
@@ -72,7 +85,10 @@ class IID(Process):
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         self._require_ready("law", observable or Observable(f=0.0))
-        return IIDDynamics(self.law, observable, precision)
+        dynamics = IIDDynamics(self.law, observable, precision)
+        if self._data is not None:
+            dynamics.checks = _DataChecks(dynamics, self._data)
+        return dynamics
 
     def _read_end(self, where: object) -> object:
         raise InputError(
@@ -168,6 +184,27 @@ class _LawChecks(Checks):
         if np.ptp(self.f(self._draws)) > 0 and not np.any(calculus.gradient(self.f, self._draws)):
             return 'A pathwise gradient needs the derivative of `f`, which has none. Use "score".'
         return ""
+
+
+class _DataChecks(_LawChecks):
+    def __init__(self, dynamics: "IIDDynamics", data: np.ndarray) -> None:
+        super().__init__(dynamics)
+        self._values = np.asarray(self.f(tf.constant(data, dynamics.space.precision)), float)
+
+    def with_input_errors(self, point: Point) -> Point:
+        """By the influence of each datum, which holds only while many share the weight."""
+        shares, count = special.softmax(point.k * self._values), len(self._values)
+        on_scgf, on_a = shares - 1 / count, shares * (self._values - shares @ self._values)
+        influences = {"scgf_err": on_scgf, "a_err": on_a, "rate_err": point.k * on_a - on_scgf}
+        errors = {
+            name: float(np.hypot(getattr(point, name), np.linalg.norm(influence)))
+            for name, influence in influences.items()
+        }
+        effective = 1 / (shares @ shares)
+        is_thin = effective < min(_FEWEST_DATA, count / 2)
+        return point.replace(**errors).doubted(
+            Fault.FEW_DATA if is_thin else None, effective, count
+        )
 
 
 def density_of(simulator: Simulator) -> controls.Density:

@@ -85,7 +85,7 @@ class MarkovChain(_Listed):
 
     Args:
         transitions: A row-stochastic matrix: nested lists, NumPy, SciPy sparse (it stays sparse),
-            a tensor or a DataFrame. A subclass may write `transitions(self)` instead.
+            a tensor, a DataFrame or a dict of dicts. A subclass may write `transitions(self)`.
         x0: The label of the state where walkers start; by default they start everywhere. The
             long-time results do not depend on it, unless states are absorbing.
         absorbing: The labels of states where paths end, as in `killed`. The matrix may then be
@@ -111,6 +111,22 @@ class MarkovChain(_Listed):
         """
         chain = cls.__new__(cls)
         chain._set_up(markov.read_walk(graph, weight), x0)
+        return chain
+
+    @classmethod
+    def from_sequence(
+        cls, *sequences: object, x0: Hashable = None, absorbing: object = None
+    ) -> Self:
+        """The chain whose probabilities are the frequencies of observed transitions.
+
+        Results are exact for that chain. Their errors leave out the noise in the counts.
+
+        Args:
+            sequences: One or more lists, arrays, Series or strings of labels. None or NaN is a gap.
+            x0, absorbing: As for a `MarkovChain`.
+        """
+        chain = cls.__new__(cls)
+        chain._set_up(markov.read_sequences(sequences, absorbing), x0, absorbing)
         return chain
 
 

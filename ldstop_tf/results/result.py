@@ -226,7 +226,8 @@ class Result:
     ) -> Figure:
         """Draw λ(k) and I(a) with error bars, and return the Matplotlib figure.
 
-        Unconverged points are ringed, and the range of k that diverged is shaded.
+        Sound points are joined as by `scgf_at` and `rate_at`, in a band of one error. Unconverged
+        points are ringed, the range of k that diverged is shaded, and the typical value is dotted.
 
         Args:
             exact: The true λ, as a function of k or an array over `result.k`. Adds the exact
@@ -245,7 +246,7 @@ class Result:
             raise TypeError('compare must map names to results: compare={"name": other_result}.')
         series = [(label, self.points), *((name, other.points) for name, other in others.items())]
         with figures.drawing(estimates.SIZE, path) as figure:
-            estimates.draw(figure, series, exact)
+            estimates.draw(figure, series, exact, self.origin.a if self.origin else np.nan)
         return figure
 
     def plot_convergence(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ldstop_tf._io.atomic import PathLike, atomic_write
-from ldstop_tf._io.text import csv_text, html_text
+from ldstop_tf._io.text import csv_text, html_text, printable
 
 if TYPE_CHECKING:
     import pandas
@@ -27,12 +27,12 @@ class Table:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        columns = [[name, *cells] for name, cells in self._aligned().items()]
+        columns = [[*map(printable, [name, *cells])] for name, cells in self._aligned().items()]
         widths = [max(map(len, column)) for column in columns]
         rows = [
             "  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns, strict=True)
         ]
-        return "\n".join([self.title, *rows, *self.notes])
+        return printable("\n".join([self.title, *rows, *self.notes]))
 
     def html(self) -> str:
         def row(tag: str, cells: Sequence[str]) -> str:

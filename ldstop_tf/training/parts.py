@@ -52,6 +52,11 @@ class Parts:
         strategy: tf.distribute.Strategy | None,
         seed: int,
     ) -> None:
+        if (backend := keras.backend.backend()) != "tensorflow":
+            raise InputError(
+                f"Keras is set to its {backend} backend, and ldstop_tf needs TensorFlow. Set the "
+                "environment variable KERAS_BACKEND=tensorflow before importing either."
+            )
         self._precision, self._strategy, self._seed = precision, strategy, seed
         self.forced = control if isinstance(control, MatrixProductPotential) else None
         # Only a solver can fill such a control, so to give one is to ask for the default.

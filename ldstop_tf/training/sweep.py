@@ -186,9 +186,10 @@ class Sweep:
         typical = self.start.a if self.start else np.nan
         point = self.mean.audited(scouts.missed_basin(point, typical, self.basins))
         point = point.doubted(self.method.fault(point) if settles else None)
-        return verdict.judge(
+        point = verdict.judge(
             point, self.origin or point, self.simulator, self.settings, self.least_gap
         )
+        return self.simulator.dynamics.checks.with_input_errors(point)
 
     def _report(self, point: Point) -> None:
         if point.status == UNCONVERGED and self.clock.is_out:

@@ -90,7 +90,8 @@ class Updates:
             shares = [
                 tf.cast(tf.reshape(part, weight.shape), weight.dtype) for part, weight in pairs
             ]
-            self.optimizer.apply(shares, weights)
+            # A LossScaleOptimizer divides by its scale, and gradients are linear in the loss.
+            self.optimizer.apply([self.optimizer.scale_loss(each) for each in shares], weights)
 
         if self.strategy:
             self.strategy.run(step)

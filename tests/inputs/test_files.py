@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::ldstop_tf.errors.InputWarning")
 
 
 def run_offered_line(error, chain, **variables):
-    line = re.search(r"`(ld\..*)`", str(error)).group(1)
+    line = re.search(r"`(ld\.[^`]*)`", str(error)).group(1)
     return eval(
         line, {"ld": SimpleNamespace(largest_class=largest_class, MarkovChain=chain)}, variables
     )

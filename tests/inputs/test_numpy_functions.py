@@ -17,6 +17,10 @@ from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.inputs.lifting import lifted
 
 M = np.arange(12.0).reshape(3, 4) / 7
+ALONG_AN_AXIS = (
+    "sum prod mean var std max min amax amin any all argmax argmin cumsum cumprod count_nonzero "
+    "flip sort"
+)
 STATES = arrays(float, (5, 3), elements=st.integers(-300, 300).map(lambda n: n / 100))
 
 
@@ -36,9 +40,7 @@ CALLS = [
     assigned,
     *(
         lambda x, call=call, axis=axis: call(x, axis=axis)
-        for call in (np.sum, np.prod, np.mean, np.var, np.std, np.max, np.min, np.amax, np.amin)
-        + (np.any, np.all, np.argmax, np.argmin, np.cumsum, np.cumprod, np.count_nonzero, np.flip)
-        + (np.linalg.norm, np.sort)
+        for call in (*(getattr(np, name) for name in ALONG_AN_AXIS.split()), np.linalg.norm)
         for axis in (1, -1, None)
     ),
     lambda x: (x > 0).sum(1, keepdims=True) / 3 + (x > 0).mean(axis=(0, 1)) + x.std(1, ddof=1)[0],

@@ -1,212 +1,143 @@
-"""Input as users hold it gives the clean result, from the process to the end of `fit`."""
+"""Matrices and laws as people hold them."""
 
-import cases
-import networkx as nx
+import io
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
-import tensorflow as tf
-from cases import top_eigenvalue
-from numpy.testing import assert_allclose
-from scipy import sparse
-from scipy.io import mmread
+from scipy import special, stats
 
 import ldstop_tf as ld
+from ldstop_tf.errors import ConvergenceWarning, InputError, InputWarning, ReducibleError
+from ldstop_tf.inputs.other_laws import from_scipy
 
-pytestmark = pytest.mark.filterwarnings("error::ldstop_tf.errors.LDSTOPWarning")
-
-K = [-1.0, 0.5]
-FORMATS = ("bsr", "coo", "csc", "csr", "dia", "dok", "lil")
-CHAIN = np.array([[0.25, 0.75, 0.0], [0.25, 0.25, 0.5], [0.5, 0.125, 0.375]])
-F = np.array([0.0, 1.0, 4.0])
+WEATHER = np.array([[0.9, 0.1], [1.0, 0.0]])
 
 
-def fit(process, f=None, g=None, k=K):
-    return ld.LDSTOPTrainer(process, ld.Observable(f, g), seed=0).fit(k, verbose=0)
+def dense(process):
+    return process.labelled.matrix.toarray()
 
 
-def assert_chain(result, weights=CHAIN, f=F, g=0.0):
-    matrix = weights / weights.sum(axis=1, keepdims=True)
-    exact = [np.log(top_eigenvalue(matrix * np.exp(k * (f + g)))) for k in result.k]
-    assert_allclose(result.scgf, exact, rtol=1e-10)
+def csv(text, **options):
+    return pd.read_csv(io.StringIO(text), **options)
 
 
-def with_zeros_and_duplicates(matrix):
-    rows, columns = np.tile(np.indices(matrix.shape).reshape(2, -1), 2)
-    return sparse.coo_array((matrix[rows, columns] / 2, (rows, columns)))
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rounding_below_zero_is_zero(dtype):
+    clean = np.array([[0, 0.3, 0.7], [0.5, 0.5, 0], [0.2, 0.1, 0.7]], dtype)
+    noisy = np.where(clean == 0, -np.finfo(dtype).eps, clean)
+    np.testing.assert_array_equal(dense(ld.MarkovChain(noisy)), dense(ld.MarkovChain(clean)))
+    assert dense(ld.JumpProcess(1e9 * (noisy - np.eye(3, dtype=dtype)))).min() == 0
+    with pytest.raises(InputError, match="negative"):
+        ld.MarkovChain(noisy - 1e-4 * np.eye(3))
 
 
-def shuffled_frame(matrix):
-    return pd.DataFrame(matrix, columns=["0", "1", "2"])[["2", "0", "1"]]
+def test_labels_match_whatever_their_case_unless_that_is_ambiguous():
+    chain = ld.MarkovChain(csv("state, Light Rain, Sun\nsun,.1,.9\nlight  rain,0,1"), x0="SUN")
+    np.testing.assert_array_equal(dense(chain), WEATHER)
+    with pytest.raises(InputError, match="not a state"):
+        ld.MarkovChain(pd.DataFrame(WEATHER, ["AA", "aa"], ["AA", "aa"]), x0="Aa")
 
 
-@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize(
-    "hold",
+    "make",
     [
-        np.ndarray.tolist,
-        np.float32,
-        np.matrix,
-        tf.constant,
-        tf.sparse.from_dense,
-        sparse.csc_matrix,
-        *(getattr(sparse, f"{form}_array") for form in FORMATS),
-        with_zeros_and_duplicates,
-        shuffled_frame,
+        lambda: csv("a,b\n9/10,1/10\n1,0"),
+        lambda: csv("s;a;b\na;0,9;0,1\nb;1,0;0", sep=";"),
+        lambda: csv("a,b\n90%,10 %\n100%,0%"),
+        lambda: csv("a,b\n0.9,0.1\n1,"),
+        lambda: [["9/10", 0.1], [1, 0]],
+        lambda: [[0.9, 0.1], [1, None]],
     ],
 )
-def test_containers(hold):
-    g = np.arange(9.0).reshape(3, 3) / 4
-    assert_chain(fit(ld.MarkovChain(hold(CHAIN)), F, hold(g)), g=g)
-    generator = CHAIN - np.eye(3)
-    exact = [top_eigenvalue(generator + k * np.diag(F)) for k in K]
-    assert_allclose(fit(ld.JumpProcess(hold(generator)), F).scgf, exact)
-
-
-@pytest.mark.parametrize("dtype", [int, bool, np.uint8])
-def test_a_periodic_chain_of_whole_numbers(dtype):
-    result = fit(ld.MarkovChain(np.array([[0, 1], [1, 0]], dtype)), np.array([0, 1], dtype))
-    assert_allclose([result.scgf / K, result.a, result.rate + 0.5], 0.5)
-
-
-def test_a_graph_with_every_feature():
-    graph = nx.MultiDiGraph()
-    edges = [("a", (1, 2), 1), ("a", (1, 2), 2), ((1, 2), 7, 1), (7, 7, 4), (7, "a", 0.5)]
-    graph.add_weighted_edges_from([*edges, ((1, 2), "a", 3)])
-    process = ld.MarkovChain.random_walk(graph, "weight", x0=(1, 2))
-    result = fit(process, {7: 4, "a": 0, (1, 2): 1})
-    assert list(process.states) == ["a", (1, 2), 7]
-    assert_chain(result, np.array([[0, 3, 0], [3, 0, 1], [0.5, 0, 4]]))
-
-
-@pytest.mark.parametrize("matrix", [np.full((3, 3), 0.33333), CHAIN * [[0.9998], [1], [1.0001]]])
-def test_rounded_rows_give_one_warning_in_all(matrix):
-    with pytest.warns(ld.errors.InputWarning, match="renormalised") as caught:
-        result = fit(ld.MarkovChain(matrix), F)
-    assert [w.filename for w in caught if w.category is ld.errors.InputWarning] == [__file__]
-    assert_chain(result, matrix)
-
-
-def test_forbidden_moves_stay_forbidden():
-    result = fit(ld.MarkovChain(CHAIN), g=lambda x, y: np.log(CHAIN[x, y]))
-    assert_chain(result, f=0.0, g=np.log(np.where(CHAIN > 0, CHAIN, 1)))
-    assert np.array_equal(result.driven(0.5).transition_matrix().toarray() > 0, CHAIN > 0)
+def test_typed_and_empty_cells_give_one_warning(make):
+    with pytest.warns(InputWarning) as caught:
+        np.testing.assert_allclose(dense(ld.MarkovChain(make())), WEATHER, rtol=1e-15)
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(
-    "f",
+    ("make", "message"),
     [
-        lambda x: np.array([0, 1, 4])[x],
-        lambda x: np.square(x)[:, None],
-        lambda x: tf.cast(x, tf.float32) ** 2,
-        pd.Series({2: 4, 0: 0, 1: 1}),
+        (lambda: ld.MarkovChain([[0.9, 0.1], [np.nan, np.nan]]), "never have been left"),
+        (lambda: ld.MarkovChain([[0.9, 0.1], [0.5, np.nan]]), "NaN from state 1 to state 1"),
+        (lambda: ld.JumpProcess(csv("a;b\n0;1,250\n2;0", sep=";")), "'1,250'"),
+        (lambda: ld.MarkovChain({"a": 1.0}), "dict of where it leads"),
+        (lambda: ld.MarkovChain.from_sequence("a"), "no transition"),
+        (lambda: ld.MarkovChain.from_sequence([[0, 1], [1, 0]]), r"\*sequences"),
+        (lambda: ld.IID(stats.gamma), "parameters"),
+        (lambda: ld.IID(stats.gamma(-1)), "out of range"),
+        (lambda: ld.IID(stats.levy()), "levy has no known form"),
+        (lambda: ld.IID([1.0, np.nan]), "NaN"),
+        (lambda: ld.IID(np.ones((5, 2))), "each one number"),
     ],
 )
-def test_observables_on_listed_states(f):
-    assert_chain(fit(ld.MarkovChain(CHAIN, x0=1), f))
+def test_what_is_refused(make, message):
+    with pytest.raises(InputError, match=message):
+        make()
+
+
+def test_a_dict_of_dicts():
+    rows = {"sun": {"rain": 0.1, "sun": 0.9}, "rain": {"sun": 1}}
+    assert ld.MarkovChain(rows).states == ["sun", "rain"]
+    assert ld.largest_class({"fog": {"sun": 1}, **rows}) == rows
+    clearing = ld.Observable(g={"rain": {"sun": 1}})
+    result = ld.LDSTOPTrainer(ld.MarkovChain(rows), clearing).fit(1.0, verbose=0)
+    assert result.scgf[0] == pytest.approx(np.log((0.9 + (0.81 + 0.4 * np.e) ** 0.5) / 2))
+
+
+def test_a_chain_from_sequences():
+    chain = ld.MarkovChain.from_sequence("aaab", pd.Series(["b", "a", None, "b", "b"]))
+    assert chain.states == ["a", "b"]
+    np.testing.assert_allclose(dense(chain), [[2 / 3, 1 / 3], [0.5, 0.5]])
+    with pytest.raises(ReducibleError, match="no way out: 2"):
+        ld.MarkovChain.from_sequence(np.array([0, 1, 0, 2]))
+    assert ld.MarkovChain.from_sequence([0, 1, 0, 2], absorbing=2).ends
+
+
+CONTINUOUS = {
+    (): "norm laplace logistic cauchy gumbel_r uniform expon halfnorm rayleigh",
+    (0.7,): "t triang gamma chi2 invgamma invgauss lognorm weibull_min pareto",
+    (0.5, 2.0): "truncnorm beta",
+    (3,): "erlang",
+}
+LAWS = [
+    *(
+        getattr(stats, name)(*shapes, -0.3, scale=1.7)
+        for shapes, names in CONTINUOUS.items()
+        for name in names.split()
+    ),
+    *(stats.poisson(mu=2), stats.binom(7, 0.3), stats.bernoulli(0.3, loc=1), stats.geom(0.2)),
+    *(stats.nbinom(3, 0.4), stats.randint(1, 7), stats.hypergeom(20, 7, 12)),
+    stats.rv_discrete(values=([-1, 0.5], [0.3, 0.7])),
+]
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_a_scipy_law_keeps_its_density(law):
+    x = law.ppf([0.01, 0.2, 0.5, 0.9, 0.999]).astype(float)
+    expected = law.logpdf(x) if hasattr(law, "logpdf") else law.logpmf(x)
+    np.testing.assert_allclose(from_scipy(law).log_prob(x), expected, 1e-7, 1e-7)
 
 
 @pytest.mark.parametrize(
-    "case", [cases.small_chain, cases.exponential, cases.birth_and_death, cases.ornstein_uhlenbeck]
+    ("law", "exact"),
+    [
+        (stats.expon(), np.log(1 / 0.8)),
+        (stats.geom(0.6), np.log(0.6 * np.exp(0.2) / (1 - 0.4 * np.exp(0.2)))),
+    ],
 )
-def test_a_constant_observable(case):
-    result = fit(case().process, f=3.0)
-    assert_allclose([result.scgf / K, result.a, result.rate + 3], 3, rtol=1e-9)
+def test_a_scipy_law_is_fitted(law, exact):
+    assert ld.LDSTOPTrainer(ld.IID(law)).fit(0.2, verbose=0).scgf[0] == pytest.approx(exact)
 
 
-@pytest.mark.parametrize("size", [1e-6, 1e6])
-@pytest.mark.parametrize(
-    "case", [pytest.param(cases.birth_and_death, marks=pytest.mark.slow), cases.ornstein_uhlenbeck]
-)
-def test_sampled_observables_of_any_size(case, size):
-    case, k = case(), np.array([-1.0, 0.3])
-    result = fit(case.process, lambda x: size * case.observable.f(x), k=k / size)
-    assert_allclose(result.scgf, case.exact(k), rtol=1e-5)
-    assert_allclose(result.a / size, case.slope(k), rtol=1e-3)
-
-
-def test_functions_that_return_float32_or_a_column_with_a_scalar_start():
-    process = ld.Diffusion(lambda x: -tf.cast(x[:, 0], tf.float32), 1, x0=0)
-    result = fit(process, lambda x: tf.cast(x, tf.float32) ** 2, k=[-1, 0.3])
-    assert_allclose(result.scgf, cases.ornstein_uhlenbeck().exact(result.k), rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_a_rule_that_returns_float32_with_a_scalar_start():
-    def moves(x):
-        x = tf.cast(x, tf.float32)
-        return tf.stack([x + 1, x - 1], axis=1), tf.stack([3 + 0 * x, x], axis=1)
-
-    result = fit(ld.LocalJumpProcess(moves, 0), lambda x: tf.cast(x, tf.float32)[:, None])
-    assert_allclose(result.scgf, cases.birth_and_death().exact(K), rtol=1e-5)
-
-
-def test_labels_stay_text_in_files_plots_and_notebooks(tmp_path):
-    labels = ["=1+1", r"$\nonsense$", "<b>"]
-    occupation = (
-        fit(ld.MarkovChain(pd.DataFrame(CHAIN, labels, labels)), F).driven(0.5).occupation()
-    )
-    occupation.to_csv(tmp_path / "states.csv")
-    assert pd.read_csv(tmp_path / "states.csv")["state"].tolist() == ["'=1+1", *labels[1:]]
-    (axes,) = occupation.plot(path=tmp_path / "states.png").axes
-    assert r"\$\nonsense\$" in [text.get_text() for text in axes.get_yticklabels()]
-    html = occupation._repr_html_()
-    assert "&lt;b&gt;" in html and "<b>" not in html and "$\\" not in html
-
-
-def test_a_batch_as_large_as_the_dimension():
-    rates = np.arange(1.0, 8.0)
-    process = ld.Diffusion(lambda x: -rates * x, np.sqrt(rates), np.zeros(7))
-    trainer = ld.LDSTOPTrainer(process, ld.Observable(lambda x: tf.reduce_sum(x, 1)), seed=0)
-    result = trainer.fit(0.5, trajectories=7, verbose=0)
-    assert_allclose(result.scgf, np.sum(1 / rates) / 8, rtol=1e-6)
-    drift = result.driven(0.5).drift(np.eye(7))
-    assert_allclose(drift, 0.5 - np.diag(rates), atol=1e-4)
-
-
-def test_les_miserables():
-    graph = nx.les_miserables_graph()
-    result = fit(ld.MarkovChain.random_walk(graph), graph.degree, k=[-0.5, -0.1, 0.1, 0.5])
-    assert_allclose(result.scgf, [-1.0965729644, -0.4936635173, 1.5967356220, 11.4095674874])
-
-
-def test_dolphins(data_dir):
-    graph = nx.read_edgelist(data_dir / "out.dolphins", comments="%")
-    result = fit(ld.MarkovChain.random_walk(graph), graph.degree, k=[-0.5, -0.1, 0.1, 0.5])
-    assert_allclose(result.scgf, [-1.5437572243, -0.5810729521, 0.7543659470, 4.3690839632])
-
-
-def test_power_grid(data_dir):
-    graph = nx.read_edgelist(data_dir / "out.opsahl-powergrid", comments="%")
-    result = fit(ld.MarkovChain.random_walk(graph), graph.degree, k=[-0.5, -0.1, 0.1, 0.5])
-    assert_allclose(result.scgf, [-0.9220828382, -0.2234893664, 0.7971119886, 5.2411023210])
-
-
-def test_chesapeake(data_dir):
-    adjacency = mmread(data_dir / "chesapeake.mtx")
-    result = fit(ld.MarkovChain.random_walk(adjacency), adjacency.sum(axis=1))
-    assert_chain(result, adjacency.toarray(), adjacency.toarray().sum(axis=1))
-
-
-def test_the_food_web_cut_to_its_largest_class(data_dir):
-    path = data_dir / "foodweb-baydry.konect"
-    graph = nx.read_weighted_edgelist(path, comments="%", create_using=nx.DiGraph)
-    with pytest.raises(ld.errors.ReducibleError, match="ld.largest_class"):
-        ld.MarkovChain.random_walk(graph, "weight")
-    process = ld.MarkovChain.random_walk(ld.largest_class(graph, "weight"), "weight")
-    result = fit(process, graph.out_degree, k=[-0.1, 0.05])
-    degree = np.array([graph.out_degree[node] for node in process.states])
-    assert_chain(result, nx.to_numpy_array(graph, process.states), degree)
-
-
-def test_the_ratings_without_default(data_dir):
-    ratings = pd.read_csv(data_dir / "JLT.csv")
-    with pytest.raises(ld.errors.ReducibleError, match="no way out: 7"):
-        ld.MarkovChain(ratings)
-    result = fit(ld.MarkovChain(ld.largest_class(ratings)), lambda x: x)
-    assert_chain(result, ratings.to_numpy()[:7, :7], np.arange(7))
-
-
-def test_the_supermarket_is_refused(data_dir):
-    with pytest.raises(ValueError, match="entrance.*checkout"):
-        ld.MarkovChain(pd.read_csv(data_dir / "supermarket.csv", sep=";", index_col=0))
+def test_data_carry_their_noise_and_say_where_they_run_out():
+    data, k = np.random.default_rng(0).normal(size=5000), np.array([0.5, 4.0])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        result = ld.LDSTOPTrainer(ld.IID(pd.Series(data))).fit(k, verbose=0)
+    np.testing.assert_allclose(result.scgf, special.logsumexp(k[:, None] * data, 1, 1 / 5000))
+    assert list(result.status) == ["ok", "unconverged"] and "5,000 data" in str(caught[-1].message)
+    assert result.scgf_err[0] == pytest.approx((np.expm1(0.25) / 5000) ** 0.5, rel=0.1)
+    assert abs(result.rate[0] - 0.125) < 3 * result.rate_err[0] < 0.05

@@ -9,6 +9,7 @@ from made_up_points import exact_scgf, made_up_point, made_up_result
 from matplotlib import pyplot
 from matplotlib.colors import to_rgba
 
+import ldstop_tf as ld
 from ldstop_tf.errors import InputError
 from ldstop_tf.results.occupation import Occupation
 from ldstop_tf.results.result import Result
@@ -122,6 +123,14 @@ def test_convergence_has_the_papers_panels_and_colours(tmp_path):
     colours = dict(zip(K, (line.get_color() for line in loss.lines), strict=True))
     assert [colours[k] for k in (-1, 0, 0.5)] == [to_rgba(c) for c in ("red", "blue", "green")]
     assert colours[-0.25][3] < colours[-0.5][3] < 1
+
+
+def test_the_curve_between_points_is_the_true_one_and_the_typical_value_is_marked():
+    coin = ld.LDSTOPTrainer(ld.MarkovChain(np.full((2, 2), 0.5)), ld.Observable(f=[0, 1]))
+    figure = coin.fit(np.linspace(-2, 2, 9), verbose=0).plot()
+    k, scgf = max((line.get_data() for line in figure.axes[0].lines), key=lambda xy: len(xy[0]))
+    assert len(k) > 100 and legend(figure) == ["LDSTOP", "typical value, 0.5"]
+    np.testing.assert_allclose(scgf, np.log((1 + np.exp(k)) / 2), atol=1e-4)
 
 
 def test_convergence_of_a_few_points_has_a_legend():

@@ -84,5 +84,6 @@ class Mesh(NamedTuple):
                 own = self.line(i, ghosts=8)
                 values = values.take(np.arange(-8, self.shape[i] + 8), i, mode="wrap")
             spline = interpolate.make_interp_spline(own, values, degree, axis=i)
-            values = spline(new.clip(own[0], own[-1]))
+            ends = np.where(axis.faced, [axis.low, axis.high], own[[0, -1]])
+            values = spline(new.clip(*ends))
         return values

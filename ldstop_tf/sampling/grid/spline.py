@@ -28,6 +28,8 @@ def spline_weights(
     mesh, lines, rows = fine.chain.mesh, [], []
     for axis, count, fewer in zip(mesh.axes, mesh.shape, coarse.chain.mesh.shape, strict=True):
         rim = [0.5 / fewer + _RIM * axis.leaks(side) for side in (0, 1)]
+        if not fine.chain.is_killed:  # up to a wall, whose condition on V then holds
+            rim = np.where(axis.faced, 0.0, rim).tolist()
         ends = np.array([0.0, 1.0] if axis.periodic else [rim[0], 1 - rim[1]])
         low, high = axis.stretch(axis.at(ends))
         knots = np.linspace(low, high, min(count, most_knots) + 1)
