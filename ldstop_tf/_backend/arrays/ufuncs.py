@@ -119,8 +119,10 @@ def apply(ufunc: np.ufunc, inputs: list[Any]) -> tf.Tensor:
     *kinds, result = ufunc.resolve_dtypes((*map(_kind, inputs), None))
     if result == np.bool_:
         ufunc = _ON_BOOLEANS.get(ufunc, ufunc)
-    kinds = [np.bool_ if ufunc in _LOGICAL else np.int32 if k == np.bool_ else k for k in kinds]
-    return tf.cast(COVERED[ufunc](*map(as_tensor, inputs, kinds)), result)
+    wider: list[Any] = [
+        np.bool_ if ufunc in _LOGICAL else np.int32 if k == np.bool_ else k for k in kinds
+    ]
+    return tf.cast(COVERED[ufunc](*map(as_tensor, inputs, wider)), result)
 
 
 def _kind(value: Any) -> Any:
