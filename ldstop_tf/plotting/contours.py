@@ -33,6 +33,7 @@ def draw(
         _panel(
             axes, np.nan_to_num(x), np.nan_to_num(values), known, triangles, f"${name}({symbol})$"
         )
+        axes.locator_params(nbins=5)
         axes.set(xlabel=f"${symbol}_1$", ylabel=f"${symbol}_2$")
         if (doubtful := (status == UNCONVERGED) & known).any():
             axes.plot(*x[doubtful].T, "o", ms=9, mfc="none", mec="tab:orange", label=UNCONVERGED)

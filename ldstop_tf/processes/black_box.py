@@ -13,6 +13,7 @@ from ldstop_tf import controls
 from ldstop_tf._backend import python_calls
 from ldstop_tf._backend.rows import Size
 from ldstop_tf._numerics.digest import digest
+from ldstop_tf._numerics.mirrored import Mirrored
 from ldstop_tf.core.dynamics import (
     Checks,
     Dynamics,
@@ -172,8 +173,16 @@ class BlackBoxDynamics(Dynamics):
 
     def drawn(self, x: np.ndarray, count: int, seed: ArrayLike) -> tuple[np.ndarray, ...]:
         """`[batch, count]` successors, their gains, and whether they live. Others stay put."""
+        key = np.asarray(seed).astype(np.uint32)
+        if count % 2:
+            return self._successors(x, count, np.random.default_rng(key))
+        halves = (self._successors(x, count // 2, Mirrored(key, side)) for side in (0, 1))
+        return tuple(np.concatenate(parts, axis=1) for parts in zip(*halves, strict=True))
+
+    def _successors(
+        self, x: np.ndarray, count: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, ...]:
         before = np.repeat(x, count, axis=0).astype(self._type)
-        random = np.random.default_rng(np.asarray(seed).astype(np.uint32))
         after = _called("`step`", self._step, self._shape, before, random).astype(self._type)
         alive = self.is_alive(after)
         after[~alive] = before[~alive]

@@ -226,6 +226,7 @@ def test_three_soft_particles_on_a_ring_against_a_grid():
     assert_covers(trainer.fit(k, rtol=3e-3, verbose=0), exact, 5e-3)
 
 
+@pytest.mark.slow
 def test_steep_discs_that_start_on_top_of_each_other_part_and_are_drawn(tmp_path):
     process = Particles(lambda r: r**-24, np.zeros((5, 2)), 4.0, speed=3.0, cutoff=1.5)
     trainer = ld.LDSTOPTrainer(process, process.active_work(), ld.controls.ParticlePotential(), 0)

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import ldstop_tf as ld
+from ldstop_tf._numerics.mirrored import Mirrored
 from ldstop_tf.errors import ConvergenceWarning, FunctionError, InputError, StorageWarning
 
 SQUARE = ld.Observable(f=lambda x: np.square(x[:, 0]))
@@ -89,3 +90,17 @@ def test_a_step_that_fails_later_keeps_the_finished_points():
     with pytest.raises(FunctionError, match="OverflowError: the solver gave up"):
         trainer.fit([0.0, -0.5], callbacks=[Break()])
     assert list(trainer.result.k) == [0.0]
+
+
+def test_mirrored_generators_are_opposite_and_each_is_right():
+    def draws(side):
+        rng = Mirrored(np.array([1, 2]), side)
+        assert isinstance(rng.normal(), float) and isinstance(rng.uniform(), float)
+        normals = rng.standard_normal(4000), (rng.normal(np.full(4000, 3.0), 2.0) - 3) / 2
+        uniforms = rng.random(4000, np.float32), rng.uniform(np.ones(4000), 3) / 2 - 0.5
+        return np.array([*stats.norm.cdf(normals), *uniforms, np.exp(-rng.exponential(size=4000))])
+
+    first, second = draws(0), draws(1)
+    np.testing.assert_allclose((first + second)[:4], 1, atol=1e-6)
+    assert abs(np.corrcoef(first[4], second[4])[0, 1]) < 4 / 4000**0.5
+    assert all(stats.kstest(row, "uniform").pvalue > 1e-3 for row in (*first, *second))

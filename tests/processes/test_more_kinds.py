@@ -197,6 +197,7 @@ def test_sampled_finite_times(name):
     assert found.status[0] == "ok" and abs(found.value[0] - exact) <= 3.5 * found.error[0]
 
 
+@pytest.mark.slow
 def test_a_sampled_fit_resumes_and_refines(tmp_path):
     made = trainer(resetting(), POSITION, sampled=True)
     first, again = (made.fit(1.0, callbacks=[ld.callbacks.Checkpoint(tmp_path)]) for _ in "12")

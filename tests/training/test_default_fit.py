@@ -132,6 +132,7 @@ def test_a_point_below_a_tangent_is_wrong_beyond_its_errors_only():
     assert phases.highest_tangent(Point(1.0, scgf=0.99, scgf_err=0.001), [far]) is None
 
 
+@pytest.mark.slow
 def test_an_average_over_epochs_checks_that_the_walkers_mix():
     process = ld.Diffusion(lambda x: -1e-4 * x, 1.0, 300.0)
     made = compiled(

@@ -157,7 +157,7 @@ def test_a_potential_that_spans_thousands_keeps_its_digits():
     assert made.log_mgf(1.0, 150).value[0] == pytest.approx(logs[0], rel=1e-12)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_thresholds_that_a_chain_can_equal(dtype):
     totals, law = chain_totals([0.1, 0.2, 0.7], 30)
     made = trainer(ld.MarkovChain(CHAIN, x0=0), ld.Observable(f=np.array([0.1, 0.2, 0.7], dtype)))

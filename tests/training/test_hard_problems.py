@@ -142,6 +142,7 @@ def test_the_hidden_well_by_sampling():
     assert_covered(fit(hidden_well(), WELL, sampled=True)[1], list(WELL.values()), 2e-3, 1e-6)
 
 
+@pytest.mark.slow
 def test_sampling_leaves_the_well_of_x0():
     result = fit(PROBLEMS["deep double well"][0](), [0.2], sampled=True)[1]
     assert_covered(result, WELL[0.2], 1e-3, 1e-6)

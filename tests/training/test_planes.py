@@ -36,6 +36,7 @@ def facilitated(side):
     return ld.SpinFlips(rates, np.eye(side)), ld.Observable(g=1.0)
 
 
+@pytest.mark.slow
 def test_three_values_between_reservoirs():
     rules = {"10>01": 2.0, "01>10": 0.6, "1>2": 0.5, "2>0": 0.9}
     process = ld.LatticeProcess(rules, np.zeros((2, 4)), False, {"0>1": 1.5}, {"1>0": 1.0})
