@@ -35,3 +35,6 @@ class Mirrored(np.random.Generator):
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:  # type: ignore[override]
         shape = (np.broadcast(low, high).shape or None) if size is None else size
         return low + np.subtract(high, low) * self.random(shape)
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return np.random.Generator(self.bit_generator).spawn(n_children)

@@ -96,6 +96,7 @@ def test_mirrored_generators_are_opposite_and_each_is_right():
     def draws(side):
         rng = Mirrored(np.array([1, 2]), side)
         assert isinstance(rng.normal(), float) and isinstance(rng.uniform(), float)
+        assert rng.spawn(2)[1].random() != rng.choice([2, 3], p=[0.5, 0.5])
         normals = rng.standard_normal(4000), (rng.normal(np.full(4000, 3.0), 2.0) - 3) / 2
         uniforms = rng.random(4000, np.float32), rng.uniform(np.ones(4000), 3) / 2 - 0.5
         return np.array([*stats.norm.cdf(normals), *uniforms, np.exp(-rng.exponential(size=4000))])
