@@ -70,6 +70,7 @@ def test_it_needs_a_lattice():
 
 
 @pytest.mark.parametrize("kind", [lambda: None, ld.controls.LatticePotential])
+@pytest.mark.slow
 def test_a_small_lattice_starts_a_larger_one(kind, tmp_path):
     def first_variance(side, checkpoint):
         trainer = ld.LDSTOPTrainer(*problem(side, False, periodic=False), kind(), seed=0)

@@ -165,6 +165,7 @@ def calogero(count, a, k, length=1.0, time=1.0, x0=None):
     return process, process.pair_sum(lambda r: r**-2), np.array(k) * length**2 / time, exact / time
 
 
+@pytest.mark.slow
 def test_a_log_gas_in_other_units_from_one_point(tmp_path):
     *parts, k, exact = calogero(4, 2.5, [1.0], 1e-4, 1e3, np.zeros(4))
     result = ld.LDSTOPTrainer(*parts, seed=0).fit(k, verbose=0)

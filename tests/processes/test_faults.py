@@ -121,6 +121,7 @@ def test_composite_laws_by_default(name):
 
 
 @some(quick={"normal and exponential"})
+@pytest.mark.slow
 def test_composite_laws_by_draws_alone(name, monkeypatch):
     monkeypatch.setattr("ldstop_tf.processes.quadrature.Quadrature.at", None)
     law, mgf = LAWS[name]

@@ -78,6 +78,7 @@ def assert_solved(case, k):
     np.testing.assert_allclose(result.a, case.slope(k), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_autoregression_up_to_and_past_its_edge():
     case, k = autoregression(), [-1.0, -0.2, 0.05, 0.12]
     with pytest.warns(ld.errors.DivergenceWarning):

@@ -128,6 +128,7 @@ def test_by_default(name):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 5, 6, 9, pytest.param(2, marks=slow)])
+@pytest.mark.slow
 def test_generated_problems(seed):
     case = problem(seed)
     result, truth = fit((case.process, case.observable), case.k)[1], case.reference()
