@@ -1,4 +1,4 @@
-"""SciPy's laws, and data, as tfp distributions."""
+"""Reading SciPy's laws as tfp distributions, and checking data."""
 
 from collections.abc import Callable
 from typing import Any

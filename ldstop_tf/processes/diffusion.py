@@ -50,7 +50,7 @@ class Diffusion(Process):
     A subclass may write `drift(self, x)` and `noise(self, x)` instead of passing them.
 
     Args:
-        drift: A function `[batch, d] -> [batch, d]` in TensorFlow operations, or a constant.
+        drift: A function `[batch, d] -> [batch, d]` in NumPy or TensorFlow, or a constant.
         noise: A number, `[d]` (diagonal), a `[d, m]` matrix (it may be degenerate), or a function
             that gives `[batch, d, m]`, or `[batch, d]` for a diagonal.
         x0: The starting state: `[d]`, or a number in one dimension.
