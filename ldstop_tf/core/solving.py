@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from math import nan
 from typing import NamedTuple, Protocol
 
@@ -57,3 +58,24 @@ class Solver(Protocol):
         `start` is the weights of a solution nearer to k = 0, or empty. The stages depend on the
         arguments alone, not on earlier calls, so that a resumed sweep repeats them to the last bit.
         """
+
+
+def until_final(
+    steps: Iterator[Solution],
+    setting: Callable[[], AbstractContextManager[object]],
+    failure: type[Exception],
+    verdict: str,
+) -> Iterator[Solution]:
+    """Stages up to the first that is final. A `failure` ends them as unresolved, with `verdict`.
+
+    Each is computed within `setting()`, which is not held while the caller runs.
+    """
+    while True:
+        try:
+            with setting():
+                solution = next(steps)
+        except failure as error:
+            solution = Solution(Outcome.UNRESOLVED, f"{verdict}: {error}")
+        yield solution
+        if solution.outcome is not Outcome.REFINING:
+            return

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ldstop_tf.core.solving import Allowance, Outcome, Solution
+from ldstop_tf.core.solving import Allowance, Outcome, Solution, until_final
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.sampling.grid import framing, landmarks, perron
 from ldstop_tf.sampling.grid.chain import build_chain, rough_drifts
@@ -147,15 +147,7 @@ class GridSolver:
 
 def stages_of(steps: Iterator[Solution]) -> Iterator[Solution]:
     """Up to the first that is final, or that finds no grid."""
-    while True:
-        try:
-            with np.errstate(all="ignore"):  # not held while the caller runs
-                solution = next(steps)
-        except UnresolvedError as error:
-            solution = Solution(Outcome.UNRESOLVED, f"no grid: {error}")
-        yield solution
-        if solution.outcome is not Outcome.REFINING:
-            return
+    return until_final(steps, lambda: np.errstate(all="ignore"), UnresolvedError, "no grid")
 
 
 def solution_of(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ldstop_tf._numerics.newton_steps import threads_for
 from ldstop_tf.controls import matrix_product as control
-from ldstop_tf.core.solving import Allowance, Outcome, Solution
+from ldstop_tf.core.solving import Allowance, Outcome, Solution, until_final
 from ldstop_tf.processes.tables import UnsuitableError
 from ldstop_tf.sampling.matrix_product import states
 from ldstop_tf.sampling.matrix_product.chain import Chain, Tilted
@@ -26,15 +26,8 @@ class MatrixProductSolver:
 
     def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
         steps = self._stages(float(k), start, allowance)
-        while True:
-            try:
-                with threads_for(0):  # the products are small; not held while the caller runs
-                    solution = next(steps)
-            except UnsuitableError as error:
-                solution = Solution(Outcome.UNRESOLVED, f"no matrix product: {error}")
-            yield solution
-            if solution.outcome is not Outcome.REFINING:
-                return
+        # The products are too small for threads.
+        return until_final(steps, lambda: threads_for(0), UnsuitableError, "no matrix product")
 
     def _stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
         tilted = self.chain.tilted(k)
