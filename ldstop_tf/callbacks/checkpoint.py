@@ -21,7 +21,7 @@ from ldstop_tf.errors import (
     warn_at_caller,
 )
 from ldstop_tf.inputs import options
-from ldstop_tf.results.merging import DETAILS
+from ldstop_tf.results.merging import DETAILS, differences
 
 _KIND, _VERSION = "checkpoint", 2
 _FILE = re.compile(r"checkpoint-(\d+)\.ldstop")
@@ -98,12 +98,8 @@ class Checkpoint(Callback):
 
     def _require_same(self, stored: dict[str, Any]) -> None:
         own = json.loads(json.dumps(self._identity()))
-        stored = {"sampled": False, **stored}
-        details = own.pop(DETAILS, {})
-        if DETAILS in stored:  # version 0.1 kept none
-            for name, value in details.items():
-                own[name], stored[name] = own[name] + value, stored[name] + stored[DETAILS][name]
-        own.setdefault("sampled", False)
+        own, stored = ({"sampled": False, **each} for each in (own, stored))
+        changed = differences([own, stored], [own.pop(DETAILS, None), stored.get(DETAILS)])
         if not self.trainer.seed_was_given:
             del own["seed"]
         if isinstance(own["optimizer"], dict) and isinstance(stored["optimizer"], dict):
@@ -116,7 +112,7 @@ class Checkpoint(Callback):
             if name in ("process", "observable", "optimizer")
             else f"{name} ({stored.get(name)} there, {value} here)"
             for name, value in own.items()
-            if stored.get(name) != value
+            if name in changed
         ]
         if differing:
             raise CheckpointError(

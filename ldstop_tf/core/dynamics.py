@@ -14,6 +14,7 @@ from ldstop_tf.core.point import Point
 from ldstop_tf.core.space import Space
 
 Terms = tuple[tf.Tensor, ...]  # each with one row a state
+STANDS_ALONE = "~"
 
 
 class Local(NamedTuple):
@@ -169,6 +170,8 @@ class Fingerprint(NamedTuple):
 
     The first two come from a few probes, and never change, since files hold them. The details also
     see rare regions and other scales. They are empty where the first two leave nothing out.
+    A detail that starts with `STANDS_ALONE` replaces its digest, which single precision's rounding
+    would change from one device to another.
     """
 
     process: str

@@ -93,6 +93,11 @@ class Point:
         return self.scgf + (k - self.k) * self.a, self.scgf_err + abs(k - self.k) * self.a_err
 
     @property
+    def a_shown(self) -> float:
+        """`a` for a label: 0 where it is only rounding."""
+        return 0.0 if abs(self.a) <= 1e-9 * self.a_spread else self.a
+
+    @property
     def is_usable(self) -> bool:
         """Whether it has estimates and a control."""
         return bool(np.isfinite(self.scgf) and np.isfinite(self.a) and self.walkers.size)

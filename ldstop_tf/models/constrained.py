@@ -43,7 +43,7 @@ class _Constrained(LatticeProcess, SpinFlips):  # type: ignore[misc]  # `rates` 
 
     def density(self) -> Observable:
         """The fraction of sites that are excited."""
-        return Observable(f=lambda x: tf.reduce_mean(x, axis=1))
+        return Observable(f=lambda x: tf.reduce_mean(x, axis=1), name="density")
 
 
 class East(_Constrained):

@@ -99,7 +99,7 @@ class Exclusion(LatticeProcess, SpinFlips):  # type: ignore[misc]  # `rates` is 
         return padded[:, :-1] - padded[:, 1:]
 
     def _signed(self, weights: np.ndarray) -> Observable:
-        return Observable(g=lambda x: self._directions(x) * weights)
+        return Observable(g=lambda x: self._directions(x) * weights, name="current")
 
     def current(  # type: ignore[override]
         self, bonds: int | Sequence[int] | Numbers | None = None
@@ -125,7 +125,7 @@ class Exclusion(LatticeProcess, SpinFlips):  # type: ignore[misc]  # `rates` is 
 
     def density(self) -> Observable:
         """The fraction of sites that are occupied. It fluctuates only with open ends."""
-        return Observable(f=lambda x: tf.reduce_mean(x, axis=1))
+        return Observable(f=lambda x: tf.reduce_mean(x, axis=1), name="density")
 
     def entropy_production(self) -> Observable:
         """The log ratio of each move's rate to its reverse's, summed, in unit time."""
@@ -143,4 +143,4 @@ class Exclusion(LatticeProcess, SpinFlips):  # type: ignore[misc]  # `rates` is 
         weights = np.full(len(self.flips), inner)
         if ends:
             weights[[0, -1]] = ends
-        return self._signed(weights)
+        return self._signed(weights).named("entropy production")

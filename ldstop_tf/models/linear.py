@@ -86,7 +86,7 @@ class LinearDiffusion(Diffusion):
         adds a term at the ends of the path, and narrows the range of k where λ is finite.
         """
         form = self._shaped("matrix", matrix, 2)
-        return Observable(g=lambda x: _apply(form, x))
+        return Observable(g=lambda x: _apply(form, x), name="current")
 
     def entropy_production(self) -> Observable:
         """The work of the non-conservative force, in unit time: λ(k) = λ(−1 − k).
@@ -102,7 +102,7 @@ class LinearDiffusion(Diffusion):
                 "degenerate. For a model with velocities, write the heat with `current`."
             )
         force = np.linalg.solve(covariance, self.matrix)
-        return self.current(force.T - force)
+        return self.current(force.T - force).named("entropy production")
 
 
 def _apply(matrix: np.ndarray, x: tf.Tensor) -> tf.Tensor:

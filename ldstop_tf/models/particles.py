@@ -249,13 +249,13 @@ class Particles(Diffusion):
             values = tf.cast(u(self._distances(partners, given)), x.dtype)
             return tf.reduce_sum(over_partners(values * partners.counts), axis=1) / 2
 
-        return Observable(f=f)
+        return Observable(f=f, name="sum over pairs")
 
     def current(self, axis: int = 0) -> Observable:
         """The distance that all the particles together move along `axis`, in unit time."""
         given = self.arrangement
         options.one_of("axis", axis, range(given.dimensions))
-        return Observable(g=np.tile(np.eye(given.width)[axis], given.count))
+        return Observable(g=np.tile(np.eye(given.width)[axis], given.count), name="current")
 
     def active_work(self) -> Observable:
         """The work of propulsion over the temperature, (v/D) Σ e∘dr, in unit time.
@@ -265,7 +265,7 @@ class Particles(Diffusion):
         """
         if not self.arrangement.is_active:
             raise InputError("These particles are passive, and do no active work. Give a `speed`.")
-        return _ActiveWork(self)
+        return _ActiveWork(self).named("active work")
 
     def default_potential(self) -> controls.Potential | None:
         """Terms for each particle and each pair. One particle is an ordinary diffusion."""

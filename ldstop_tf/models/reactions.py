@@ -95,11 +95,12 @@ class ReactionNetwork(LocalJumpProcess):
             column = options.count("species", species, least=0)
             if column >= len(self.x0):
                 raise InputError(f"species={column}, but the last column is {len(self.x0) - 1}.")
-        return Observable(f=lambda x: x[:, column])
+        name = self.species[column] if self.species else f"species {column}"
+        return Observable(f=lambda x: x[:, column], name=name)
 
     def activity(self) -> Observable:
         """The number of reactions in unit time."""
-        return Observable(g=1.0)
+        return Observable(g=1.0, name="activity")
 
     def current(self, weights: ArrayLike) -> Observable:
         """A weighted count of reactions in unit time.
@@ -113,7 +114,7 @@ class ReactionNetwork(LocalJumpProcess):
                 f"`weights` has shape {weights.shape}. Give one for each of the "
                 f"{len(self.rate_constants)} reactions."
             )
-        return Observable(g=weights)
+        return Observable(g=weights, name="current")
 
     def entropy_production(self) -> Observable:
         """The log ratio of each reaction's propensity to its reverse's, summed, in unit time.
@@ -142,7 +143,7 @@ class ReactionNetwork(LocalJumpProcess):
             one = tf.ones_like(there)
             return tf.math.log(tf.where(there > 0, ratio * there / tf.maximum(back, one), one))
 
-        return Observable(g=g)
+        return Observable(g=g, name="entropy production")
 
 
 def _arrangements(counts: tf.Tensor, taken: np.ndarray) -> tf.Tensor:

@@ -46,7 +46,7 @@ class ContactProcess(LatticeProcess):
 
     def density(self) -> Observable:
         """The fraction of sites that are infected."""
-        return self.count({"1": 1 / self.x0.size})
+        return self.count({"1": 1 / self.x0.size}).named("density")
 
 
 class GlauberIsing(LatticeProcess):
@@ -82,9 +82,10 @@ class GlauberIsing(LatticeProcess):
 
     def magnetisation(self) -> Observable:
         """Σ s."""
-        return Observable(f=lambda x: tf.reduce_sum(2 * x - 1, axis=1))
+        return Observable(f=lambda x: tf.reduce_sum(2 * x - 1, axis=1), name="magnetisation")
 
     def energy(self) -> Observable:
         """E, in units of the temperature."""
         bond, site = self._coupling, self._field
-        return self.count({"00": -bond, "11": -bond, "01": bond, "10": bond, "1": -site, "0": site})
+        weights = {"00": -bond, "11": -bond, "01": bond, "10": bond, "1": -site, "0": site}
+        return self.count(weights).named("energy")

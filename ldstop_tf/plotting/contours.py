@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ldstop_tf.core.point import DIVERGED, UNCONVERGED
+from ldstop_tf.plotting.figures import axis_label
 
 SIZE = (10.0, 4.3)
 
@@ -18,6 +19,7 @@ def draw(
     rate: np.ndarray,
     status: np.ndarray,
     typical: np.ndarray,
+    names: list[str],
 ) -> None:
     left, right = figure.subplots(1, 2)
     known = np.isfinite(scgf + a.sum(axis=1))
@@ -37,6 +39,7 @@ def draw(
         axes.set(xlabel=f"${symbol}_1$", ylabel=f"${symbol}_2$")
         if (doubtful := (status == UNCONVERGED) & known).any():
             axes.plot(*x[doubtful].T, "o", ms=9, mfc="none", mec="tab:orange", label=UNCONVERGED)
+    right.set(xlabel=axis_label("a_1", names[0]), ylabel=axis_label("a_2", names[1]))
     if (status == DIVERGED).any():
         left.plot(*k[status == DIVERGED].T, "x", color="0.5", label=DIVERGED)
     right.plot(*typical, "*", ms=11, color="tab:red", label="typical")

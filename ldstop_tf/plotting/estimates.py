@@ -13,7 +13,7 @@ from ldstop_tf._numerics.hermite import convex_hermite
 from ldstop_tf.core.point import DIVERGED, OK, UNCONVERGED, Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.plotting.exact_curve import Exact, ExactCurve
-from ldstop_tf.plotting.figures import detached_figure, png_bytes
+from ldstop_tf.plotting.figures import axis_label, detached_figure, png_bytes
 from ldstop_tf.plotting.insets import Style, error_inset, relative_error
 
 SIZE = (10.0, 4.3)
@@ -28,13 +28,19 @@ _RING: Style = {"marker": "o", "ms": 11, "mfc": "none", "mec": "tab:orange", "ls
 
 
 def draw(
-    figure: Figure, series: Sequence[Series], exact: Exact | None = None, typical: float = np.nan
+    figure: Figure,
+    series: Sequence[Series],
+    exact: Exact | None = None,
+    typical: float = np.nan,
+    name: str = "",
 ) -> None:
     """Draw each named list of points. An `exact` array and `typical` belong to the first."""
     if not any(points for _, points in series):
         raise InputError("This result has no points to plot. Fit at least one value of k.")
     scgf_axes, rate_axes = figure.subplots(1, 2, gridspec_kw={"wspace": 0.05})
     legend = _draw_panels(scgf_axes, rate_axes, series, exact)
+    scgf_axes.set_title("Scaled cumulant generating function")
+    rate_axes.set(title="Rate function", xlabel=axis_label("a", name))
     low, high = rate_axes.get_xlim()
     if exact is None and rate_axes.lines and low <= typical <= high:
         line = rate_axes.axvline(typical, color="0.4", lw=0.8, ls=":", zorder=0)

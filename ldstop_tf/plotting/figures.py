@@ -8,9 +8,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ldstop_tf._io.atomic import PathLike, atomic_write
+from ldstop_tf._io.text import plot_text
 from ldstop_tf.errors import InputError
 
-_SAVED_DPI = 150
+_SAVED_DPI, _LONGEST_LABEL = 150, 40
 
 
 class _ShownOnce(Figure):
@@ -27,6 +28,17 @@ class _ShownOnce(Figure):
 def detached_figure(size: tuple[float, float]) -> Figure:
     """A figure that pyplot does not know of: it opens no window and needs no closing."""
     return Figure(figsize=size, layout="constrained")
+
+
+def axis_label(symbol: str, name: str) -> str:
+    """A symbol, after the user's name for it if there is one."""
+    return f"{plot_text(name)}, ${symbol}$" if name else f"${symbol}$"
+
+
+def state_label(state: object) -> str:
+    """Shortened, if it would crowd out the figure."""
+    label = str(state)
+    return plot_text(label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…")
 
 
 def png_bytes(figure: Figure, dpi: int) -> bytes:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from ldstop_tf.plotting.figures import axis_label
+
 SIZE = (5.6, 4.2)
 _SYMBOLS = {"above": "a", "below": "a", "k": "k", "horizon": "T"}
 
@@ -17,6 +19,7 @@ def draw(
     error: np.ndarray,
     doubtful: np.ndarray,
     curve: np.ndarray,
+    observable: str,
 ) -> None:
     """One series for each value of what is not on the axis. `curve` is a and I(a)."""
     axes, horizon = figure.subplots(), asked["horizon"]
@@ -64,5 +67,5 @@ def draw(
             mec="tab:orange",
             label="unconverged",
         )
-    axes.set(xlabel=f"${symbol}$", ylabel=name)
+    axes.set(xlabel=axis_label(symbol, {"a": observable, "T": "time"}.get(symbol, "")), ylabel=name)
     axes.legend(frameon=False)

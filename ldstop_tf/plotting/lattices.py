@@ -1,12 +1,16 @@
 """A path of a chain of sites in space and time."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-SIZE = (9.0, 3.6)
+
+def size(rows: int) -> tuple[float, float]:
+    """Of the figure."""
+    return 9.0, 1.2 + 2.2 * rows
 
 
 def middle(states: np.ndarray, axes: int) -> np.ndarray:
@@ -24,19 +28,22 @@ def shading(states: np.ndarray) -> dict[str, Any]:
 
 
 def draw(
-    figure: Figure, times: np.ndarray, lines: np.ndarray, profile: np.ndarray, title: str
+    figure: Figure,
+    times: np.ndarray,
+    lines: Mapping[str, np.ndarray],
+    profiles: Sequence[np.ndarray],
 ) -> None:
-    """`lines` are the states at equally spaced `times`."""
-    history, means = figure.subplots(1, 2, width_ratios=[4, 1])
-    style, sites = shading(lines), lines.shape[1]
+    """A row for each title of `lines`, which are the states at equally spaced `times`."""
+    shared = {"sharex": "col", "sharey": True, "squeeze": False}
+    panels = figure.subplots(len(lines), 2, width_ratios=[4, 1], **shared)  # type: ignore[call-overload]
+    style, sites = shading(np.concatenate(list(lines.values()))), len(profiles[0])
     low, high = style["vmin"], style["vmax"]
-    image = history.imshow(
-        lines.T, aspect="auto", extent=(0, times[-1], -0.5, sites - 0.5), **style
-    )
-    history.set(xlabel="time", ylabel="site", title=title)
+    extent, margin = (0, times[-1], -0.5, sites - 0.5), 0.03 * (high - low)
+    for (history, means), title, profile in zip(panels, lines, profiles, strict=True):
+        image = history.imshow(lines[title].T, aspect="auto", extent=extent, **style)
+        history.set(ylabel="site", title=title)
+        means.plot(profile, np.arange(sites), color="black")
+    history.set_xlabel("time")
     history.yaxis.set_major_locator(MaxNLocator(integer=True))
-    means.sharey(history)
-    means.plot(profile, np.arange(sites), color="black")
-    means.set(xlabel="mean", xlim=(low - 0.03 * (high - low), high + 0.03 * (high - low)))
-    means.tick_params(labelleft=False)
+    means.set(xlabel="mean", xlim=(low - margin, high + margin))
     figure.colorbar(image, ax=figure.axes, label="value", ticks=MaxNLocator(integer=True), pad=0.02)

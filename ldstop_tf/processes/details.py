@@ -1,18 +1,36 @@
 """Digests that tell apart functions which differ only in a rare region, or at another scale."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend.distributions import tfb, tfd
 from ldstop_tf._backend.graphs import Reading
-from ldstop_tf._numerics.digest import of_words, outline
+from ldstop_tf._numerics.digest import digest, of_words, outline
+from ldstop_tf.core.dynamics import STANDS_ALONE, Fingerprint
 
 _OCTAVES = np.arange(-30, 31, 3)
 _MOST_PROBES, _MOST_WORK = 32, 2**16  # at one scale; and in all, if a state costs its size squared
 # TensorFlow's own operations bring these in, differently from version to version.
 _COMMON = (0.0, 0.5, 1.0, 2.0, np.inf)
+
+
+def fingerprint(process: Sequence[Any], observable: Sequence[Any], *details: str) -> Fingerprint:
+    """From the arguments of `digest` for the process and the observable, and the detail of each."""
+
+    def is_single(part: Any) -> bool:
+        return getattr(part, "dtype", None) in (np.float32, tf.float32)
+
+    def word(part: Any) -> str:
+        return outline(np.reshape(part, (1, -1)), 12) if is_single(part) else digest(part)
+
+    finer = [
+        STANDS_ALONE + of_words([own, *map(word, parts)]) if any(map(is_single, parts)) else own
+        for parts, own in zip((process, observable), details, strict=True)
+    ]
+    return Fingerprint(digest(*process), digest(*observable), *finer)
 
 
 def decades(centre: np.ndarray, precision: str) -> np.ndarray:

@@ -14,7 +14,6 @@ from ldstop_tf._backend import calculus, laws
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.rows import Size, where_rows
 from ldstop_tf._backend.tracing import traced
-from ldstop_tf._numerics.digest import digest
 from ldstop_tf.controls.solved import SolvedPotential
 from ldstop_tf.core.dynamics import (
     Controlled,
@@ -195,9 +194,9 @@ class DiffusionDynamics(Dynamics):
         if fields.jumps:
             following, rates, gains, loss = fields.jumps.terms(x)
             given, observed = (*given, following, rates, loss), [*observed, gains]
-        return Fingerprint(
-            digest(*given),
-            digest(*observed),
+        return details.fingerprint(
+            given,
+            observed,
             detail("drift", *["noise"] * fields.noise_varies, *["log_room"] * self.traits.killed),
             detail("f", "g") if fields.g_varies else detail("f"),
         )

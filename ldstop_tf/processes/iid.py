@@ -13,7 +13,6 @@ from ldstop_tf._backend import calculus, distributions, laws, measures, pieces, 
 from ldstop_tf._backend.distributions import log_density, parameter_fault, tfd
 from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import Size, batch_size
-from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.core.dynamics import (
     Checks,
@@ -271,9 +270,9 @@ class IIDDynamics(Dynamics):
             probes = self.outcomes[None].astype(self.space.precision)
         elif measures.has_atoms(self.law):
             probes = np.rint(probes)
-        return Fingerprint(
-            digest(density),
-            digest(self.f(self.draws[:16])),
+        return details.fingerprint(
+            [density],
+            [self.f(self.draws[:16])],
             details.of_law(self.law),
             details.detail([Reading(self.f, self.draws)], [self.f], probes),
         )

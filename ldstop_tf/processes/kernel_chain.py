@@ -13,7 +13,6 @@ from ldstop_tf._backend import distributions, laws, ranges
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import Size, batch_size, where_rows
-from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.controls import Control, Potential, layers
 from ldstop_tf.controls.base import InputShape, ModelOptions, serializable
@@ -400,9 +399,9 @@ class _KernelDynamics(Dynamics):
         def gain(x: tf.Tensor) -> tf.Tensor:
             return self.gain(tf.roll(x, 1, 0), x[None])[0]
 
-        return Fingerprint(
-            digest(self.traits.start, self.probes),
-            digest(self._gains),
+        return details.fingerprint(
+            [self.traits.start, self.probes],
+            [self._gains],
             *(details.detail([Reading(p, self.probes)], [p], probes) for p in (parameters, gain)),
         )
 

@@ -168,7 +168,7 @@ class LatticeProcess(LocalJumpProcess):
 
     def activity(self) -> Observable:
         """The number of moves in unit time."""
-        return Observable(g=1.0)
+        return Observable(g=1.0, name="activity")
 
     def current(
         self,
@@ -209,7 +209,7 @@ class LatticeProcess(LocalJumpProcess):
                 return 0.0
             return read[law.place].get(law.rewrite, read["rules"].get(law.rewrite, 0.0))
 
-        return Observable(g=lambda x: self._layout.by_move(weight)(x))
+        return Observable(g=lambda x: self._layout.by_move(weight)(x), name="current")
 
     def count(self, weights: Numbers) -> Observable:
         """A weight for each run that holds a pattern, over time: `{"11": 1, "1": -0.5}`.

@@ -1,5 +1,6 @@
 """The time-averaged quantity whose fluctuations are wanted."""
 
+import copy
 from numbers import Real
 from typing import Any
 
@@ -24,17 +25,21 @@ class Observable:
             `[batch, d] -> [batch, d]` or a constant, integrated in the Stratonovich sense.
         jump: For a diffusion with `jumps`, what each adds, in any form of a local rule's `g`.
             Its `g` counts the continuous motion only.
+        name: What figures call it. The built-in observables have one; a sum has none.
     """
 
     f: Any = None
     g: Any = None
     jump: Any = None
+    name: Any = None
     __array_ufunc__ = None  # so that a NumPy number times an observable is an observable
 
-    def __init__(self, f: object = None, g: object = None, *, jump: object = None) -> None:
-        for name, value in zip(_PARTS, (f, g, jump), strict=True):
+    def __init__(
+        self, f: object = None, g: object = None, *, jump: object = None, name: str | None = None
+    ) -> None:
+        for part, value in zip((*_PARTS, "name"), (f, g, jump, name and str(name)), strict=True):
             if value is not None:
-                setattr(self, name, value)
+                setattr(self, part, value)
         if all(getattr(self, name) is None for name in _PARTS):
             raise InputError(
                 "The observable is empty. Give f (accumulated over time), g (over moves) or both."
@@ -46,6 +51,12 @@ class Observable:
         if len(observables) == 1 and isinstance(observables[0], list | tuple):
             observables = tuple(observables[0])
         return Stack(observables)
+
+    def named(self, name: str) -> "Observable":
+        """The same observable, which figures call `name`."""
+        other = copy.copy(self)
+        other.name = str(name)
+        return other
 
     def _combined(self, own: float, other: object, theirs: float) -> "Observable":
         if isinstance(other, Real):
@@ -84,6 +95,12 @@ class Observable:
         return self * -1.0
 
     __radd__, __rmul__ = __add__, __mul__
+
+
+def names_of(observable: Observable | None) -> list[str]:
+    """One for each component, empty where it has none. A subclass's `name` may be anything."""
+    names = [getattr(each, "name", "") for each in getattr(observable, "components", [observable])]
+    return [name if isinstance(name, str) else "" for name in names]
 
 
 class Stack(Observable):

@@ -10,7 +10,6 @@ from ldstop_tf._backend import ranges
 from ldstop_tf._backend.graphs import Reading
 from ldstop_tf._backend.rows import choose, pick, where_rows
 from ldstop_tf._backend.tracing import traced
-from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.core.dynamics import Fingerprint, Search
 from ldstop_tf.errors import FunctionError, ReducibleError
@@ -101,8 +100,8 @@ class Survey(Search):
         return bool(np.ptp(self._tables[1]) > 0)
 
     def fingerprint(self) -> Fingerprint:
-        rule, (weights, f, g) = self.rule, self._tables
-        process = digest(rule.timed, rule.x0, self._following, weights)
+        rule = self.rule
+        weights, f, g = (table.astype(rule.precision) for table in self._tables)
         walkers = max(1, _MOST_DETAIL // (len(_LEGS) * rule.count * rule.x0.size))
         probes = self.states[:, :walkers].astype(rule.precision)
         batch = tf.constant(probes[:, 0])
@@ -114,9 +113,9 @@ class Survey(Search):
             return rule.g(x, rule.weights(x))
 
         own = [rule.neighbours] * (rule.changes is None) + [rule.loss] * bool(rule.killing)
-        return Fingerprint(
-            process,
-            digest(f, g),
+        return details.fingerprint(
+            [rule.timed, rule.x0, self._following, weights],
+            [f, g],
             detail(rule.weights, *own),
             detail(rule.f, of_moves) if rule.has_g else detail(rule.f),
         )

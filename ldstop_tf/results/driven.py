@@ -24,18 +24,13 @@ from ldstop_tf._numerics import resolvent
 from ldstop_tf.core.point import Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options, values
-from ldstop_tf.results import filming
 from ldstop_tf.results.occupation import Occupation
 from ldstop_tf.results.program import Program, save_module
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ldstop_tf.plotting.snapshots import Film
-
 EXPORT_VERSION = 1
-_MOVES_A_SITE = 24  # in a path that is to show the process
-_PARTICLE_STEPS, _COLUMNS = (200, 3000), 1000
 _GRAPH = "saved_model.pb"
 _VIEWS = {
     "drift": "a Diffusion",
@@ -76,13 +71,14 @@ class Driven:
         point: Point,
         states: Sequence[Hashable] | None,
         typical: "Driven | None" = None,
+        name: str = "",
     ) -> None:
         if not point.walkers.size:
             raise InputError(f"There is no driven process at k = {point.k:g}. {point.reason}")
         self._program, self._point, self.states = program, point, states
         self.k: Any = point.k  # these two are vectors for a stack of observables
         self.a: Any = point.a
-        self._typical = typical
+        self._compared, self._name = [] if typical is None else [typical], name
         self._shape = point.walkers.shape[1:]
         self._dtype = np.int32 if point.walkers.dtype.kind == "i" else np.float64
 
@@ -90,9 +86,12 @@ class Driven:
         k, a = (", ".join(f"{each:.6g}" for each in np.ravel(part)) for part in (self.k, self.a))
         return f"Driven(k=({k}), a=({a}))" if np.ndim(self.k) else f"Driven(k={k}, a={a})"
 
+    def _offers(self, view: str) -> bool:
+        return hasattr(self._program.module, view)
+
     def _call(self, name: str, x: ArrayLike, *more: tf.Tensor) -> tf.Tensor:
-        if not hasattr(self._program.module, name):
-            offered = [view for view in _VIEWS if hasattr(self._program.module, view)]
+        if not self._offers(name):
+            offered = [view for view in _VIEWS if self._offers(view)]
             raise InputError(
                 f"`{name}` is for {_VIEWS[name]}. This process has "
                 f"{', '.join(f'`{view}`' for view in [*offered, 'simulate'])}."
@@ -105,7 +104,7 @@ class Driven:
     @property
     def _has_phase(self) -> bool:
         """Whether the states hold the time within a cycle, which users give and get apart."""
-        return hasattr(self._program.module, "cycle")
+        return self._offers("cycle")
 
     def _shown(self, states: Any) -> Any:
         return states[..., :-1] if self._has_phase else states
@@ -151,10 +150,16 @@ class Driven:
                 paths start from states typical of this process.
         """
         count = options.count("trajectories", trajectories)
-        length = options.positive("horizon", horizon) / float(
-            self._program.module.step_time.numpy()
-        )
-        size = count * (length + 1) * (np.prod(self._shape) + 2)
+        paths = self._paths(count, self._steps(horizon), seed, x0)
+        return Trajectories(paths, observable=paths["observable"][:, -1] / paths["times"][:, -1])
+
+    def _steps(self, horizon: float) -> int:
+        steps = options.positive("horizon", horizon) / float(self._program.module.step_time.numpy())
+        return max(1, round(min(steps, 1e300)))
+
+    def _paths(self, count: int, steps: int, seed: int | None, x0: Any) -> dict[str, np.ndarray]:
+        """As from `simulate`, but with the observable accumulated up to each time."""
+        size = count * (steps + 1.0) * (np.prod(self._shape) + 2)
         options.within_limit("The size of the paths", size, "Simulate fewer or shorter ones.")
         random = np.random.default_rng(
             secrets.randbits(63) if seed is None else options.count("seed", seed, 0)
@@ -170,12 +175,9 @@ class Driven:
             raise InputError(f"x0 holds {len(starts)} states. Give one, or {count}.")
         pair = tf.constant(random.integers(2**31 - 1, size=2), tf.int32)
         starts = starts[np.arange(count) % len(starts)]
-        paths = self._call("simulate", starts, tf.constant(max(1, round(length))), pair)
-        times = paths["times"].numpy()
-        observable = paths["observable"].numpy()[:, -1] / times[:, -1]
-        return Trajectories(
-            states=self._shown(paths["states"].numpy()), times=times, observable=observable
-        )
+        paths = self._call("simulate", starts, tf.constant(steps), pair)
+        rest = {name: paths[name].numpy() for name in ("times", "observable")}
+        return {"states": self._shown(paths["states"].numpy()), **rest}
 
     def drift(self, x: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         """A diffusion's whole drift, `[batch, d]`, at the states `x`; in a cycle, at times `t`."""
@@ -188,7 +190,7 @@ class Driven:
 
     def moves(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """A local rule's next states, and their rates or probabilities, at the states `x`."""
-        if hasattr(self._program.module, "jumps"):
+        if self._offers("jumps"):
             return self.jumps(x)
         following, weights = self._call("moves", self._batch("x", x))
         return following.numpy(), weights.numpy()
@@ -223,7 +225,7 @@ class Driven:
 
         It is summed where λ was. Otherwise it is the time average over a few hundred paths.
         """
-        if not hasattr(self._program.module, "moves"):
+        if not self._offers("moves"):
             raise InputError("`profile` is for a lattice or a local rule. Use `simulate`.")
         if self._point.mean_state.size:
             return self._point.mean_state.copy()
@@ -241,28 +243,21 @@ class Driven:
     def plot(
         self, horizon: float | None = None, *, seed: int = 0, path: PathLike | None = None
     ) -> "Figure":
-        """Draw a lattice or some particles.
+        """Draw this process beside the typical one.
 
-        A chain of sites is shown in space and time, beside its `profile`. Anything else is shown
-        beside the typical process: the middle plane of a lattice, particles from above, or their
-        paths if they are on a line.
+        A matrix is shown by its most probable states, and up to three coordinates of any other
+        small process by their paths and stationary laws; both with the observable as it builds
+        up. A chain of sites is shown in space and time with its `profile`, a lattice by its middle
+        plane, and particles from above, or by their paths if they are on a line.
 
         Args:
             horizon: The length of the path, as in `simulate`; by default a few relaxation times.
             seed: One seed gives one picture.
             path: A file to save to, as in `Result.plot`.
         """
-        from ldstop_tf.plotting import figures, lattices, snapshots
+        from ldstop_tf.results import pictures
 
-        is_chain = hasattr(self._program.module, "moves") and sum(n > 1 for n in self._shape) < 2
-        films = self._films("plot", horizon, _COLUMNS, seed, alone=is_chain)
-        with figures.drawing(lattices.SIZE if is_chain else snapshots.SIZE, path) as figure:
-            if is_chain:
-                lines, profile = films[0].frames.reshape(_COLUMNS, -1), self.profile(seed).ravel()
-                lattices.draw(figure, films[0].times, lines, profile, films[0].title)
-            else:
-                snapshots.draw(figure, films)
-        return figure
+        return pictures.draw([*self._compared, self], self._name, horizon, seed, path)
 
     def animate(
         self, path: PathLike, horizon: float | None = None, *, frames: int = 60, seed: int = 0
@@ -272,42 +267,15 @@ class Driven:
         `horizon` and `seed` are as in `plot`.
         """
         from ldstop_tf.plotting import snapshots
+        from ldstop_tf.results import pictures
 
         if Path(path).suffix.lower() != ".gif":
             raise InputError(f"Cannot write an animation as '{path}'. End the name in .gif.")
         frames = options.count("frames", frames, least=2)
-        options.within_limit("The number of frames", frames, "Use fewer.", _COLUMNS)
-        films = self._films("animate", horizon, frames, seed, alone=False)
+        options.within_limit("The number of frames", frames, "Use fewer.", pictures.MOST_FRAMES)
+        films = pictures.films([*self._compared, self], horizon, frames, seed)
         with atomic_write(path) as file:
             snapshots.write_gif(file, films)
-
-    def _films(
-        self, name: str, horizon: float | None, frames: int, seed: int, alone: bool
-    ) -> list["Film"]:
-        from ldstop_tf.plotting.snapshots import Film
-
-        module, size = self._program.module, int(np.prod(self._shape))
-        if not (hasattr(module, "particles") or hasattr(module, "moves")):
-            raise InputError(f"`{name}` is for a lattice or for particles. Use `simulate`.")
-        step, steps = float(module.step_time.numpy()), _MOVES_A_SITE * size
-        if horizon is not None:
-            steps = max(1, round(options.positive("horizon", horizon) / step))
-        elif hasattr(module, "particles"):
-            steps = int(np.clip(3 * self._point.stride, *_PARTICLE_STEPS))
-        shown = [self] if alone or self._typical is None else [self._typical, self]
-        paths = [filming.thinned(each.simulate, steps, step, size, seed) for each in shown]
-        times, films = np.linspace(0, min(path[0][-1] for path in paths), frames), []
-        for each, (entered, states) in zip(shown, paths, strict=True):
-            title = f"{'Driven' if np.any(each.k) else 'Typical'}: " + (
-                f"k = {np.asarray(each.k)}"
-                if np.ndim(each.k)
-                else f"k = {each.k:g}, a = {each.a:.4g}"
-            )
-            parts = [states[np.searchsorted(entered, times * (1 + 1e-12), side="right") - 1]]
-            if hasattr(module, "particles"):
-                parts = [part.numpy() for part in each._call("particles", parts[0])]
-            films.append(Film(title, times, *parts))
-        return films
 
     def _matrix(self, name: str) -> sparse.csr_array:
         entries, columns, starts = (
@@ -332,7 +300,7 @@ class Driven:
             raise InputError(
                 "`occupation` is for a matrix process. Use `simulate` to sample states."
             )
-        timed = hasattr(self._program.module, "rate_matrix")
+        timed = self._offers("rate_matrix")
         matrix = self.rate_matrix() if timed else self.transition_matrix()
         rates = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
         rates.eliminate_zeros()

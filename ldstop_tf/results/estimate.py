@@ -122,7 +122,8 @@ class Estimate:
             curve = np.array([a, interpolate(rising, a, position="a", value="rate", slope="k")])
         with figures.drawing(finite.SIZE, path) as figure:
             found = self.value, self.error, self.status == UNCONVERGED
-            finite.draw(figure, _NAMES[self.quantity], self._asked, *found, curve)
+            name = self.settings.get("observables", [""])[0]
+            finite.draw(figure, _NAMES[self.quantity], self._asked, *found, curve, name)
         return figure
 
     def save(self, path: PathLike) -> None:

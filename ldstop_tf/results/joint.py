@@ -118,6 +118,9 @@ class JointResult(Result):
         ray = self._ray(k)
         driven = ray.result.driven(ray.result.k[0])
         driven.k, driven.a = ray.k, ray.a
+        driven._name = "k·A"
+        for typical in driven._compared:
+            typical.k, typical.a = 0 * ray.k, self.typical_value
         return driven
 
     def plot(self, *, path: PathLike | None = None) -> Figure:  # type: ignore[override]
@@ -127,9 +130,8 @@ class JointResult(Result):
         if self.k.shape[1] != 2:
             raise InputError("Contours are for two observables. Use `to_dataframe` for more.")
         with figures.drawing(contours.SIZE, path) as figure:
-            contours.draw(
-                figure, self.k, self.scgf, self.a, self.rate, self.status, self.typical_value
-            )
+            found = self.k, self.scgf, self.a, self.rate, self.status, self.typical_value
+            contours.draw(figure, *found, self.settings.get("observables", ["", ""]))
         return figure
 
     def _for_one_observable(self, *arguments: object, **options: object) -> NoReturn:

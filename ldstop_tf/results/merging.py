@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from ldstop_tf.core.dynamics import STANDS_ALONE
 from ldstop_tf.core.point import DIVERGED, OK, UNCONVERGED, Point
 from ldstop_tf.errors import InputError
 
@@ -38,22 +39,27 @@ def distinct_points(points: Iterable[Point]) -> list[Point]:
     return [best_point(group) for group in groups]
 
 
+def differences(
+    problems: Sequence[Mapping[str, object]], details: Sequence[Mapping[str, str] | None]
+) -> list[str]:
+    """The entries in which two fingerprints differ. Files of version 0.1 have no details."""
+
+    def differs(name: str) -> bool:
+        first, second = (each.get(name, "") if all(details) and each else "" for each in details)
+        if first != second or first.startswith(STANDS_ALONE):
+            return first != second
+        return len({_canonical(problem.get(name)) for problem in problems}) > 1
+
+    return list(filter(differs, {**problems[0], **problems[1]}))
+
+
 def check_same_problem(
     problems: Sequence[dict[str, object]], settings: Sequence[dict[str, Any]]
 ) -> None:
     """Refuse fingerprints that differ, naming the entries that do."""
-    if all(DETAILS in each for each in settings):
-        problems = [
-            {name: (value, each[DETAILS].get(name)) for name, value in problem.items()}
-            for problem, each in zip(problems, settings, strict=True)
-        ]
-    first = problems[0]
-    for position, other in enumerate(problems[1:], start=2):
-        differing = [
-            name
-            for name in sorted(first.keys() | other.keys())
-            if _canonical(first.get(name)) != _canonical(other.get(name))
-        ]
+    details = [each.get(DETAILS) for each in settings]
+    for position, (other, own) in enumerate(zip(problems, details, strict=True), start=1):
+        differing = sorted(differences([problems[0], other], [details[0], own]))
         if differing:
             raise InputError(
                 f"Results 1 and {position} belong to different problems: they differ in "

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ldstop_tf._io.atomic import PathLike
-from ldstop_tf._io.text import plot_text
 from ldstop_tf.errors import InputError
 from ldstop_tf.results import tables
 
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_SHOWN = 20
-_LONGEST_PLOT_LABEL = 40
 
 
 class Occupation:
@@ -65,7 +63,7 @@ class Occupation:
         if not isinstance(top, Integral) or top < 1:
             raise InputError(f"top is {top!r}. Give the number of states to show, at least 1.")
         shown = self._most_probable(top)
-        labels = [plot_text(_shortened(str(self.states[index]))) for index in shown]
+        labels = [figures.state_label(self.states[index]) for index in shown]
         with figures.drawing((6.4, min(1.2 + 0.24 * len(shown), 60.0)), path) as figure:
             axes = figure.subplots()
             axes.barh(range(len(shown)), self.probabilities[shown], tick_label=labels)
@@ -91,7 +89,3 @@ class Occupation:
         notes = [f"and {len(rest):,} more, with {rest.sum():.4g} in all"] if len(rest) else []
         title = f"Occupation of {len(self):,} state{'' if len(self) == 1 else 's'}"
         return tables.Table(title, columns, ("state",), notes)
-
-
-def _shortened(label: str) -> str:
-    return label if len(label) <= _LONGEST_PLOT_LABEL else label[: _LONGEST_PLOT_LABEL - 1] + "…"

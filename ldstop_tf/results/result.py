@@ -155,7 +155,11 @@ class Result:
         if point.k != 0 and self.origin is not None:
             with contextlib.suppress(InputError):  # it is only for pictures
                 typical = self.driven(0.0)
-        return Driven(program, point, self.states, typical)
+        return Driven(program, point, self.states, typical, self._name)
+
+    @property
+    def _name(self) -> str:
+        return self.settings.get("observables", [""])[0]
 
     def scgf_at(self, k: ArrayLike) -> np.ndarray:
         """λ at any `k` (a number or an array) between the fitted points.
@@ -246,7 +250,8 @@ class Result:
             raise TypeError('compare must map names to results: compare={"name": other_result}.')
         series = [(label, self.points), *((name, other.points) for name, other in others.items())]
         with figures.drawing(estimates.SIZE, path) as figure:
-            estimates.draw(figure, series, exact, self.origin.a if self.origin else np.nan)
+            typical = self.origin.a_shown if self.origin else np.nan
+            estimates.draw(figure, series, exact, typical, self._name)
         return figure
 
     def plot_convergence(

@@ -14,7 +14,7 @@ from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.observable import Observable
-from ldstop_tf.results.merging import DETAILS
+from ldstop_tf.results.merging import DETAILS, differences
 from ldstop_tf.results.result import Result
 from ldstop_tf.schedules import Grid
 
@@ -91,11 +91,7 @@ def points_to_refine(
     """The points asked for, of a result that must belong to `problem`."""
     if not isinstance(result, Result):
         raise TypeError(f"refine takes the Result that `fit` returned, not {_name(result)}.")
-    differing = [name for name in problem if result.problem.get(name) != problem[name]]
-    stored = dict(result.settings.get(DETAILS, details))
-    differing += [
-        name for name in details if stored[name] != details[name] and name not in differing
-    ]
+    differing = differences([problem, result.problem], [details, result.settings.get(DETAILS)])
     if differing:
         raise InputError(
             f"This result comes from another {' and '.join(differing)}. Refine it with a trainer "

@@ -18,7 +18,7 @@ from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.version import __version__
 from ldstop_tf.errors import ConvergenceWarning, DivergenceWarning, InputError, warn_at_caller
 from ldstop_tf.inputs import options
-from ldstop_tf.processes.observable import Stack
+from ldstop_tf.processes.observable import Stack, names_of
 from ldstop_tf.results.driven import Trajectories
 from ldstop_tf.results.estimate import Estimate
 from ldstop_tf.results.merging import DETAILS
@@ -214,6 +214,7 @@ class FiniteCalls:
             "start": questions.STATIONARY if begins.states is None else begins.states,
             "process": type(self.process).__name__,
             "sampled": self._parts.sampled,
+            "observables": names_of(self.observable),
             "seed": seed,
             "version": __version__,
         }

@@ -1,5 +1,6 @@
 """Calling the callbacks."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
@@ -104,7 +105,8 @@ class Hooks:
 
     def epochs_begin(self) -> None:
         for callback in self._by_k:
-            callback.best = None
+            is_better = getattr(callback, "monitor_op", None)  # Keras chooses it at the first epoch
+            callback.best = is_better and (math.inf if is_better(0.0, 1.0) else -math.inf)
             callback.on_train_begin({})
 
     def rounds_begin(self) -> None:

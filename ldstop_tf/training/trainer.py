@@ -26,7 +26,7 @@ from ldstop_tf.core.version import __version__
 from ldstop_tf.errors import InputError, InputWarning, warn_at_caller
 from ldstop_tf.inputs import options
 from ldstop_tf.processes.base import Process
-from ldstop_tf.processes.observable import Observable, Stack
+from ldstop_tf.processes.observable import Observable, Stack, names_of
 from ldstop_tf.results.joint import JointResult
 from ldstop_tf.results.merging import DETAILS
 from ldstop_tf.results.result import Result
@@ -430,6 +430,7 @@ class LDSTOPTrainer(FiniteCalls):
             "schedule": type(schedule).__name__,
             **schedule.options,
             "process": type(self.process).__name__,
+            "observables": names_of(self.observable),
             "control": type(self._simulator.control).__name__,
             "gradient": repr(self._gradient),
             "optimizer": arguments.describe_optimizer(self._parts.optimizer),

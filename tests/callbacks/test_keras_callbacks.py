@@ -113,8 +113,9 @@ def test_terminate_on_nan_ends_that_k_only(schedule):
     result = trainer.fit(k, callbacks=[keras.callbacks.TerminateOnNaN()], verbose=0)
     assert list(result.status) == ["ok", "ok", "unconverged"]
     np.testing.assert_allclose(result.scgf[:2], CHAIN.exact([-0.2, 0.2]), atol=1e-12)
-    with pytest.raises(RuntimeError, match="NaN"):
-        trainer.fit(k, callbacks=[keras.callbacks.TerminateOnNaN(raise_error=True)], verbose=0)
+    if hasattr(keras.callbacks.TerminateOnNaN(), "raise_error"):  # older versions lack it
+        with pytest.raises(RuntimeError, match="NaN"):
+            trainer.fit(k, callbacks=[keras.callbacks.TerminateOnNaN(raise_error=True)], verbose=0)
 
 
 def test_a_train_step_of_ones_own_reaches_the_history_and_tensorboard(tmp_path):

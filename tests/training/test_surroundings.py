@@ -1,13 +1,18 @@
 """What users' Keras, terminals and files may be like."""
 
+import configparser
 import contextlib
 import io
+import re
+import warnings
 import zipfile
+from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+import tensorflow_probability as tfp
 
 import ldstop_tf as ld
 from ldstop_tf._io.text import printable
@@ -81,3 +86,57 @@ def test_the_time_left_leaves_out_the_first_point(monkeypatch, capsys):
         progress.finish("x")
     ends = [each.split("x  ")[1] for each in capsys.readouterr().out.splitlines()]
     assert ends == ["1:40", "1:50, 0:20 left", "2:10, 0:15 left", "2:20"]
+
+
+def on_another_device(values, moved):
+    return tf.math.nextafter(values, tf.constant(np.inf, values.dtype)) if moved else values
+
+
+SINGLE = {
+    "diffusion": lambda r, c: ld.Diffusion(lambda x: r(tf.sin(x) - c * x), 1.0, 0.3),
+    "iid": lambda r, c: ld.IID(tfp.distributions.Normal(0.0, c)),
+    "kernel": lambda r, c: ld.KernelChain(
+        lambda x: tfp.distributions.Normal(r(tf.sin(c * x)), 1.0), [0.3]
+    ),
+    "rule": lambda r, c: ld.SpinFlips(lambda x: r(tf.exp(c * tf.roll(x, 1, 1))), np.ones(5)),
+}
+
+
+@pytest.mark.parametrize("kind", SINGLE)
+def test_one_ulp_of_single_precision_is_the_same_problem(kind):
+    def result(moved, parameter=1.3):
+        def rounded(values):
+            return on_another_device(values, moved)
+
+        waves = ld.Observable(
+            f=lambda x: rounded(tf.reduce_sum(tf.cos(tf.reshape(x, [tf.shape(x)[0], -1])), 1))
+        )
+        trainer = ld.LDSTOPTrainer(SINGLE[kind](rounded, parameter), waves, dtype="float32")
+        settings = {"fingerprints": trainer._parts.details}
+        return ld.Result([], problem=trainer.problem, settings=settings)
+
+    here, there = result(False), result(True)
+    assert here.problem != there.problem and len(here.merge(there)) == 0
+    with pytest.raises(InputError, match="differ in .*process"):
+        here.merge(result(False, 1.301))
+
+
+def test_a_checkpoint_resumes_after_one_ulp(tmp_path):
+    def fitted(moved, dt=0.01):
+        process = ld.Diffusion(lambda x: -on_another_device(tf.tanh(x), moved), 1.0, 0.0, dt)
+        trainer = ld.LDSTOPTrainer(process, ld.Observable(g=1.0), seed=0, dtype="float32")
+        trainer.compile(jit_compile=False)
+        saving = ld.callbacks.Checkpoint(tmp_path)
+        return trainer.fit(0.0, 1, 16, 0.1, callbacks=[saving], verbose=0)
+
+    with warnings.catch_warnings(action="ignore"):
+        assert np.array_equal(fitted(False).points[0].walkers, fitted(True).points[0].walkers)
+    with pytest.raises(ld.errors.CheckpointError, match="another process"):
+        fitted(True, 0.0100001)
+
+
+def test_what_tensorflow_and_tfp_leave_out_is_declared():
+    declared = configparser.ConfigParser()
+    declared.read(Path(__file__).parents[2] / "setup.cfg")
+    assert "tensorflow[and-cuda]" in declared["options.extras_require"]["gpu"]
+    assert re.search(r'setuptools.*>="3.12"', declared["options"]["install_requires"])
