@@ -133,6 +133,16 @@ def matrices():
         )
 
 
+def numpy_forms():
+    """The examples that hold functions, written in NumPy and in TensorFlow: the best of three"""
+    yield "Example", "NumPy", "TensorFlow", "Ratio", "Difference in λ"
+    for name in ("ring", "extinction", "transverse_diffusion", "trapped_gas"):
+        runs = [isolated("forms.fitted", name, form) for form in ("numpy", "tensorflow") * 3]
+        ours, theirs = (min(run["seconds"] for run in runs[side::2]) for side in (0, 1))
+        apart = np.abs(np.subtract(runs[0]["scgf"], runs[1]["scgf"])).max()
+        yield name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.2f}×", f"{apart:.0e}"
+
+
 def _fastest(function, arguments, ladder, reference):
     """The run with the loosest of these settings that is within 1e-8 at every k."""
     for settings in ladder:
@@ -254,6 +264,7 @@ ALL = {
         lattice_step,
         particle_step,
         matrices,
+        numpy_forms,
         known_chains,
         chains,
         long_chain,

@@ -32,7 +32,7 @@ arguments.output.mkdir(parents=True, exist_ok=True)
 moves = np.loadtxt(arguments.matrix, delimiter=",", skiprows=1) if arguments.matrix else MADE_UP
 ratings = np.arange(len(moves))  # 0 is the best
 firm = ld.MarkovChain(moves, x0=1, absorbing=[ratings[-1]])
-trainer = ld.LDSTOPTrainer(firm, ld.Observable(f=ratings), seed=0)
+trainer = ld.LDSTOPTrainer(firm, ld.Observable(f=ratings, name="mean rating"), seed=0)
 
 result = trainer.fit(ld.k_grid(-0.5, 1.0, 0.05), verbose=0)
 print(f"In the long run firms default at the rate {result.escape_rate:.4f} a year.")

@@ -19,7 +19,8 @@ arguments.output.mkdir(parents=True, exist_ok=True)
 
 graph = nx.gnp_random_graph(100, 0.025, seed=1)
 graph = graph.subgraph(max(nx.connected_components(graph), key=len))
-process, observable = ld.MarkovChain.random_walk(graph), ld.Observable(f=dict(graph.degree))
+process = ld.MarkovChain.random_walk(graph)
+observable = ld.Observable(f=dict(graph.degree), name="mean degree")
 k = [0.0, 0.025] if arguments.quick else ld.k_grid(-0.5, 0.5, 0.025)
 trajectories = 100 if arguments.quick else 1000
 

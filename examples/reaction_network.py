@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 import ldstop_tf as ld
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -33,17 +31,4 @@ trainer = ld.LDSTOPTrainer(network, network.count("protein"), seed=0)
 result = trainer.fit([-0.2, 0.0, 0.1] if arguments.quick else ld.k_grid(-0.3, 0.125, 0.025))
 print(result)
 result.plot(exact, path=arguments.output / "reaction_network.png")
-
-figure = Figure(figsize=(8, 5), layout="constrained")
-panels = figure.subplots(2, sharex=True)
-for k in (0.1, 0.0, -0.2):
-    path = result.driven(k).simulate(1, horizon=3000, seed=1)
-    shown = path.times[0] < 20
-    for panel, counts in zip(panels, path.states[0].T, strict=True):
-        label = f"driven, k = {k:g}" if k else "typical"
-        panel.step(path.times[0, shown], counts[shown], where="post", linewidth=1, label=label)
-for panel, name in zip(panels, network.species, strict=True):
-    panel.set_ylabel(f"{name} molecules")
-panels[-1].set_xlabel("time")
-figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-figure.savefig(arguments.output / "reaction_network_trajectories.png", dpi=150)
+result.driven(0.1).plot(path=arguments.output / "reaction_network_trajectories.png")

@@ -38,7 +38,8 @@ if not nx.is_connected(graph):
     nodes, graph = len(graph), ld.largest_class(graph)
     print(f"The network is not connected. Its largest part has {len(graph)} of {nodes} nodes.")
 
-process, degree = ld.MarkovChain.random_walk(graph), ld.Observable(f=dict(graph.degree))
+process = ld.MarkovChain.random_walk(graph)
+degree = ld.Observable(f=dict(graph.degree), name="mean degree")
 k = ld.k_grid(-0.5, 0.5, 0.1 if arguments.quick else 0.025)
 result = ld.LDSTOPTrainer(process, degree, seed=0).fit(k)
 print(result)

@@ -17,7 +17,8 @@ parser.add_argument("--output", type=Path, default="output", help="where to put 
 arguments = parser.parse_args()
 arguments.output.mkdir(parents=True, exist_ok=True)
 
-process, observable = ld.JumpProcess((1 - np.eye(3)) / 2), ld.Observable(f=[0, 1, 2])
+process = ld.JumpProcess((1 - np.eye(3)) / 2)
+observable = ld.Observable(f=[0, 1, 2], name="mean state")
 k = [0.0, 0.1] if arguments.quick else ld.k_grid(-2, 2, 0.1)
 epochs = 20 if arguments.quick else 100
 

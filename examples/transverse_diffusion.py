@@ -20,7 +20,7 @@ arguments.output.mkdir(parents=True, exist_ok=True)
 # As printed in the paper, M has the wrong sign above the diagonal: it is singular.
 M = np.array([[1.0, 1.0], [-1.0, 1.0]])
 process = ld.Diffusion(drift=lambda x: -x @ M.T, noise=1.0, x0=[0.0, 0.0], dt=0.01)
-work = ld.Observable(g=lambda x: 2 * np.stack([-x[:, 1], x[:, 0]], axis=1))
+work = ld.Observable(g=lambda x: 2 * np.stack([-x[:, 1], x[:, 0]], axis=1), name="work")
 k = [-0.05, 0.0] if arguments.quick else ld.k_grid(-1.15, 0.15, 0.05)
 trajectories, horizon = (200, 2) if arguments.quick else (2000, 15)
 

@@ -22,7 +22,7 @@ class TiltedRing(ld.Diffusion):
         super().__init__(noise=1.0, x0=0.0, dt=0.01, period=2 * np.pi)
 
     def drift(self, x):
-        return self.force + tf.sin(x)
+        return self.force + np.sin(x)
 
 
 @keras.saving.register_keras_serializable("workflow")
@@ -51,7 +51,7 @@ def main():
     output = arguments.output / "workflow"
     output.mkdir(parents=True, exist_ok=True)
 
-    current = ld.Observable(g=1.0)
+    current = ld.Observable(g=1.0, name="current")
     trainer = ld.LDSTOPTrainer(TiltedRing(force=1.5), current, Harmonics(modes=8), seed=0)
     result = trainer.fit(
         [0.0, 0.5, 1.0] if arguments.quick else ld.k_grid(-4.0, 1.0, 0.125),

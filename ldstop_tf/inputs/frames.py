@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def read_frame(frame: Frame, name: str) -> tuple[Numbers, list[Hashable]]:
     """The square table of numbers, with its columns in the order of its rows, and the labels."""
-    frame = with_row_labels(frame)
+    frame = with_row_labels(_without_blank_lines(frame))
     _require_square(frame, name)
     rows, columns = frame.index.tolist(), frame.columns.tolist()
     require_distinct(rows, f"The index of {name}")
@@ -30,6 +30,18 @@ def read_frame(frame: Frame, name: str) -> tuple[Numbers, list[Hashable]]:
     if _is_unlabelled(frame.columns):
         return frame_numbers(frame, name), rows
     raise InputError(_describe_different_labels(rows, columns, name))
+
+
+def _without_blank_lines(frame: Frame) -> Frame:
+    """Rows and columns with no cells and no label, as spreadsheets leave at a table's edge."""
+    unnamed = np.array([str(name).startswith("Unnamed: ") for name in frame.columns], bool)
+    if len(frame) == frame.shape[1] and not unnamed.any():  # an empty row may then be a state's
+        return frame
+    empty = frame.isna().to_numpy()
+    nameless = frame.index.to_flat_index().isna() | _is_unlabelled(frame.index)
+    rows, columns = ~(empty.all(axis=1) & nameless), ~(empty.all(axis=0) & unnamed)
+    kept = frame.loc[rows, columns]
+    return kept.reset_index(drop=True) if _is_unlabelled(frame.index) else kept
 
 
 def with_row_labels(frame: Frame) -> Frame:

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from ldstop_tf.errors import InputError
+from ldstop_tf.inputs.cells import read_cell
 from ldstop_tf.inputs.containers import Graph
-from ldstop_tf.inputs.messages import show, show_some
+from ldstop_tf.inputs.labels import look_alikes
+from ldstop_tf.inputs.messages import show, show_some, warn_of_repair
 
 
 def read_graph(graph: Graph, weight: str | None) -> tuple[sparse.csr_array, list[Hashable]]:
@@ -19,6 +21,17 @@ def read_graph(graph: Graph, weight: str | None) -> tuple[sparse.csr_array, list
     nodes = list(graph)
     if not nodes:
         raise InputError("The graph has no nodes. Check the file and the options it was read with.")
+    if any(isinstance(node, float | np.floating) and np.isnan(node) for node in nodes):
+        raise InputError(
+            "The graph has NaN as a node, which comes from an empty cell in an edge list. Drop "
+            "such rows (`.dropna(subset=...)`). If a node is called 'NA' or 'null', read the file "
+            "with `keep_default_na=False`."
+        )
+    if alike := look_alikes(nodes):
+        warn_of_repair(
+            f"The nodes {alike[0]!a} and {alike[1]!a} look alike, but count as two. If they are "
+            "one, join them with `networkx.relabel_nodes`."
+        )
     position = {node: index for index, node in enumerate(nodes)}
     edges = list(graph.edges(data=True))
     sources = np.array([position[edge[0]] for edge in edges], dtype=np.int64)
@@ -43,10 +56,8 @@ def _edge_weights(
         )
     weights = np.empty(len(edges))
     for index, (source, target, data) in enumerate(edges):
-        try:
-            weights[index] = float(data.get(weight, 1.0))
-        except (TypeError, ValueError):
-            weights[index] = np.nan
+        number = read_cell(data.get(weight, 1.0))
+        weights[index] = np.nan if number is None else number
         if not 0 <= weights[index] < np.inf:
             raise InputError(
                 f"The edge from {show(source)} to {show(target)} has {weight!r} = "

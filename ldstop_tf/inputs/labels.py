@@ -1,5 +1,6 @@
 """Matching state labels, which files turn into text: `"0"` stands for `0`."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Sequence
 
@@ -61,8 +62,17 @@ def require_distinct(labels: Sequence[Hashable], name: str) -> None:
         )
 
 
+def look_alikes(labels: Sequence[Hashable]) -> list[str]:
+    """The first two texts that differ only in spaces, letter case or Unicode's form, if any."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str) and (first := seen.setdefault(_folded(label), label)) != label:
+            return [first, label]
+    return []
+
+
 def _folded(label: Hashable) -> str:
-    return "".join(_text(label).split()).casefold()
+    return "".join(unicodedata.normalize("NFKC", _text(label)).split()).casefold()
 
 
 def _text(label: Hashable) -> str:

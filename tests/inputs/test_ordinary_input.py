@@ -3,6 +3,7 @@
 import io
 import warnings
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,3 +142,40 @@ def test_data_carry_their_noise_and_say_where_they_run_out():
     assert list(result.status) == ["ok", "unconverged"] and "5,000 data" in str(caught[-1].message)
     assert result.scgf_err[0] == pytest.approx((np.expm1(0.25) / 5000) ** 0.5, rel=0.1)
     assert abs(result.rate[0] - 0.125) < 3 * result.rate_err[0] < 0.05
+
+
+@pytest.mark.parametrize("options", [{}, {"index_col": 0}])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from,sun,né,\nsun,0.9,0.1,\nné,1,0,\n",
+        "from,sun,né\nsun,0.9,0.1\n,,\nné,1,0\n,,\n",
+        "from,sun,ne\u0301\nsun,0.9,0.1\nné,1,0\n",
+    ],
+)
+def test_blank_lines_and_the_form_of_an_accent_change_nothing(text, options):
+    process = ld.MarkovChain(csv(text, **options))
+    assert list(process.states) == ["sun", "né"]
+    np.testing.assert_array_equal(dense(process), WEATHER)
+
+
+def walk_on(text, weight=None):
+    edges = csv("source,target,weight\n" + text)
+    return ld.MarkovChain.random_walk(nx.from_pandas_edgelist(edges, edge_attr=True), weight)
+
+
+@pytest.mark.parametrize("twin", ["Zoë ", "zoë", "Zoe\u0308"])
+def test_nodes_that_look_alike_are_pointed_out(twin):
+    with pytest.warns(InputWarning, match="look alike"):
+        assert len(walk_on(f"Al,Zoë,1\n{twin},Al,1\n").states) == 3
+
+
+def test_an_empty_cell_is_no_node():
+    with pytest.raises(InputError, match="NaN as a node"):
+        walk_on("Al,Bo,1\nBo,,1\n")
+
+
+def test_weights_are_read_as_the_cells_of_a_matrix_are():
+    np.testing.assert_allclose(
+        dense(walk_on('a,b,1/4\na,c,"0,75"\n', "weight"))[0], [0, 0.25, 0.75]
+    )
