@@ -3,12 +3,14 @@
 import contextlib
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ldstop_tf._numerics import elimination, resolvent
+from ldstop_tf._numerics.balance import Balance
 
 FIRST_RADIUS = 4.0
 MOST_STEPS = 2000
@@ -25,7 +27,8 @@ class Bracket(NamedTuple):
     limit: float
 
 
-class Tilt(NamedTuple):
+@dataclass(frozen=True)
+class Tilt:
     """The process that a potential gives at one k."""
 
     potential: np.ndarray
@@ -34,16 +37,16 @@ class Tilt(NamedTuple):
     scgf: np.ndarray
     rounding: np.ndarray  # how closely floating point can set each local SCGF
 
-    @property
+    @functools.cached_property
     def top(self) -> float:
         return float(np.max(self.scgf - self.rounding))
 
-    @property
+    @functools.cached_property
     def spread(self) -> float:
         """The range of the local SCGF beyond rounding: zero at the solution."""
-        if not np.isfinite(self.scgf + self.rounding).all():
+        if not np.isfinite(raised := self.scgf + self.rounding).all():
             return np.inf
-        return max(self.top - float(np.min(self.scgf + self.rounding)), 0.0)
+        return max(self.top - float(np.min(raised)), 0.0)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -95,49 +98,85 @@ class Table:
         self.on_move = g if continuous_time else g + f[self.targets]
         self.in_state = f if continuous_time else np.zeros_like(f)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the solves cost more than the bookkeeping around them."""
+        return len(self.in_state) > resolvent.MOST_STATES_ELIMINATED
+
     @functools.cached_property
     def method(self) -> resolvent.Method:
-        return resolvent.method_for(self.matrix)
+        method = resolvent.method_for(self.matrix)
+        return resolvent.Ordered(self.matrix) if method == "direct" and self.is_large else method
+
+    @functools.cached_property
+    def _balance(self) -> Balance | None:
+        return Balance.of(self.matrix, self.sources, self.on_move) if self.is_large else None
+
+    @functools.cached_property
+    def _stays(self) -> np.ndarray:
+        return np.flatnonzero(self.sources == self.targets)
+
+    @functools.cached_property
+    def _log_base(self) -> np.ndarray:
+        return np.log(self.matrix.data)
+
+    @functools.cached_property
+    def _degrees(self) -> np.ndarray:
+        return np.diff(self.matrix.indptr)
+
+    @functools.cached_property
+    def _summing(self) -> sparse.csr_array:
+        """A product with it is several times faster than `np.bincount`."""
+        count, starts = len(self.targets), self.matrix.indptr
+        parts = np.ones(count), np.arange(count, dtype=starts.dtype), starts
+        return sparse.csr_array(parts, (len(self.in_state), count))
 
     def _sum(self, on_moves: np.ndarray) -> np.ndarray:
-        return np.bincount(self.sources, on_moves, len(self.in_state))
+        return self._summing @ on_moves
 
-    def _rates(self, entries: np.ndarray) -> sparse.csr_array:
-        leaving = np.where(self.sources == self.targets, 0.0, entries)
-        return sparse.csr_array((leaving, self.targets, self.matrix.indptr), self.matrix.shape)
+    def _at_sources(self, on_states: np.ndarray) -> np.ndarray:
+        return on_states.take(self.sources)
+
+    def rates(self, entries: np.ndarray) -> sparse.csr_array:
+        """Between states: a move that stays put has none."""
+        if self._stays.size:
+            entries = entries.copy()
+            entries[self._stays] = 0.0
+        return sparse.csr_array((entries, self.targets, self.matrix.indptr), self.matrix.shape)
 
     @np.errstate(all="ignore")
     def tilt(self, potential: np.ndarray, k: float) -> Tilt:
         """Everything stays in the log domain, where V may span thousands."""
-        base, here, there = self.matrix.data, potential[self.sources], potential[self.targets]
-        factor = k * self.on_move + (there - here)
-        size = np.where(self.sources == self.targets, 0.0, np.abs(here) + np.abs(there))
-        size += np.abs(k * self.on_move)
+        here, there = self._at_sources(potential), potential.take(self.targets)
+        base, factor = self.matrix.data, k * self.on_move
+        size = np.abs(here) + np.abs(there)
+        size[self._stays] = 0.0
+        size += np.abs(factor)
+        factor += there - here
+        excess = base * np.expm1(factor)
         if self.timed:
             entries = base * np.exp(factor)
-            excess = base * np.expm1(factor)
             scgf = self._sum(excess) + k * self.in_state - self.loss
             size = (
                 self._sum(entries * size + np.abs(excess)) + np.abs(k * self.in_state) + self.loss
             )
         else:
-            logits = np.log(base) + factor
+            logits = self._log_base + factor
             top = np.maximum.reduceat(logits, self.matrix.indptr[:-1])
-            entries = np.exp(logits - top[self.sources])
+            entries = np.exp(logits - self._at_sources(top))
             total = self._sum(entries)
-            scgf, entries = top + np.log(total), entries / total[self.sources]
+            scgf, entries = top + np.log(total), entries / self._at_sources(total)
             # Near zero, the logarithm of a sum near one would lose the digits that matter.
-            excess = base * np.expm1(factor)
             gross = self._sum(np.abs(excess)) + self.loss
             small = gross < 0.5
             scgf = np.where(small, np.log1p(self._sum(excess) - self.loss), scgf)
             size = self._sum(entries * size) + np.where(small, gross, 1.0)
-            size += np.where(small, 0.0, np.abs(top) - self._sum(entries * np.log(base)))
+            size += np.where(small, 0.0, np.abs(top) - self._sum(entries * self._log_base))
         return Tilt(potential, k, entries, scgf, _ROUNDING * size)
 
     def improve(self, tilt: Tilt, radius: float) -> tuple[Tilt, float]:
         """A step that narrows the bracket, and the next radius for Newton's."""
-        trial, radius = self._newton(tilt, radius)
+        trial, radius = self.newton(tilt, radius)
         if self.method == "iterative" or not trial.spread > tilt.spread / 2:
             return trial, radius
         # Across a barrier Newton's steps are short, and inverse iteration's are not.
@@ -149,19 +188,21 @@ class Table:
     def _inverse_iteration(self, tilt: Tilt) -> Tilt:
         """Noda's step: shifted by the top of the bracket, it keeps the eigenvector positive."""
         killing = np.maximum(tilt.top - tilt.scgf, 0.0) + _ROUNDING * tilt.spread
-        lifetimes = resolvent.lifetimes(self._rates(tilt.entries), killing, self.method)
-        moved = tilt.potential + np.log(lifetimes)
+        rates, ones = self.rates(tilt.entries), np.ones(len(killing))
+        moved = tilt.potential + np.log(resolvent.lifetimes(rates, killing, ones, self.method))
         return self.tilt(moved - moved.max(), tilt.k)
 
-    def _newton(self, tilt: Tilt, radius: float) -> tuple[Tilt, float]:
+    def newton(self, tilt: Tilt, radius: float, tolerance: float = 1e-4) -> tuple[Tilt, float]:
         """One Newton step, which changes V by at most about `radius`; and the next radius."""
-        spread, rates = tilt.spread, self._rates(tilt.entries)
+        spread, rates = tilt.spread, self.rates(tilt.entries)
         if not 0 < spread < np.inf:
             return tilt, radius
         while True:
             with np.errstate(all="ignore"):
                 source = tilt.scgf - tilt.top
-                step = resolvent.solve_shifted(rates, spread / radius, source, self.method)
+                step = resolvent.solve_shifted(
+                    rates, spread / radius, source, self.method, tolerance
+                )
             moved = tilt.potential + step
             trial = self.tilt(moved - moved.max(), tilt.k)
             if trial.spread <= spread * (1 + 1e-6):
@@ -189,7 +230,11 @@ class Table:
 
     @np.errstate(all="ignore")
     def averages(self, tilt: Tilt, method: resolvent.Method | None = None) -> Averages:
-        law, poisson = resolvent.stationary(self._rates(tilt.entries), method or self.method)
+        known = None
+        if method is None and self._balance is not None:
+            log_law = self._balance.at(tilt.k) + 2 * tilt.potential + tilt.scgf * (not self.timed)
+            known = np.exp(log_law - log_law.max())
+        law, poisson = resolvent.stationary(self.rates(tilt.entries), method or self.method, known)
         local_a = self._local_a(tilt)
         scgf, a, rate = (float(law @ part) for part in (tilt.scgf, local_a, self._local_rate(tilt)))
         spread = float(np.sqrt(law @ (local_a - a) ** 2))
@@ -237,7 +282,7 @@ class Table:
     def value_of(self, entries: np.ndarray, reward: np.ndarray) -> np.ndarray:
         """The potential that a control which has none implies: its differential value."""
         with np.errstate(all="ignore"):
-            value = resolvent.stationary(self._rates(entries), self.method).poisson(reward)
+            value = resolvent.stationary(self.rates(entries), self.method).poisson(reward)
         return np.nan_to_num(value, posinf=0.0, neginf=0.0)
 
     def bracket(self, potential: np.ndarray, k: float) -> Bracket:

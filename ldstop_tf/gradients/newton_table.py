@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ldstop_tf._numerics import table
+from ldstop_tf._numerics import rescaled, table
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Aim, Limits, Logs, Memory, Outlook
 from ldstop_tf.core.point import Point
@@ -26,7 +26,7 @@ class TableNewton(BaseMethod):
 
     def __init__(self, job: Job, mean: TableMean) -> None:
         super().__init__(job)
-        self.evaluate, self.table = mean.evaluate, mean.table
+        self.evaluate, self.hold, self.table = mean.evaluate, mean.hold, mean.table
 
     def new_memory(self) -> _Memory:
         return _Memory()
@@ -37,8 +37,13 @@ class TableNewton(BaseMethod):
     def begin(self, k: float, anchor: Point) -> None:
         super().begin(k, anchor)
         if anchor.tangent.size:
-            starts = anchor.weights, anchor.weights + (k - anchor.k) * anchor.tangent
-            self.control.set_flat(min(starts, key=lambda start: self.table.tilt(start, k).spread))
+            tilt = self.table.tilt(anchor.weights + (k - anchor.k) * anchor.tangent, k)
+            if not tilt.spread < abs(k - anchor.k) * anchor.a_spread:  # else the anchor's is wider
+                tilt = min(self.table.tilt(anchor.weights, k), tilt, key=lambda each: each.spread)
+            if self.table.is_large:  # each epoch takes the averages, which cost more than a step
+                tilt = rescaled.solved(self.table, tilt)
+            self.control.set_flat(tilt.potential)
+            self.hold(tilt)
 
     def compute(self, k: float) -> tuple[np.ndarray, Logs]:
         memory, (tilt, averages) = self.memory, self.evaluate(self.control.get_flat(), k)

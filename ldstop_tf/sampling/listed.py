@@ -50,7 +50,11 @@ class TableMean(BracketedMean):
         latest = self._latest
         if latest and latest[0].k == k and np.array_equal(latest[0].potential, potential):
             return latest
-        self._latest, tilt = None, self.table.tilt(potential, k)
+        self._latest = None
+        return self.hold(self.table.tilt(potential, k))
+
+    def hold(self, tilt: Tilt) -> tuple[Tilt, Averages | None]:
+        """The same for a tilt that is at hand, which `evaluate` then need not make again."""
         if tilt.spread == np.inf:
             return tilt, None
         self._latest = tilt, self.table.averages(tilt)

@@ -47,9 +47,9 @@ def factorises_cheaply(listing: Listing) -> bool:
 class MovesTable(table.Table):
     """Two of its moves may join the same states."""
 
-    def _rates(self, entries: np.ndarray) -> sparse.csr_array:
+    def rates(self, entries: np.ndarray) -> sparse.csr_array:
         # SciPy would merge them in the table's own arrays.
-        return super()._rates(entries).copy()
+        return super().rates(entries).copy()
 
 
 def solve_whole(

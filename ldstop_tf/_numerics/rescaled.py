@@ -1,0 +1,97 @@
+"""The potential of a large table from a guess, by linear algebra on the matrix that it rescales.
+
+The right eigenvector of that matrix is near 1 in every state, so the smallest entries of exp(V)
+keep their digits. Nothing here is trusted: Newton's method goes on from whatever it gives.
+"""
+
+import numpy as np
+
+from ldstop_tf._numerics import resolvent
+from ldstop_tf._numerics.table import FIRST_RADIUS, Table, Tilt
+
+_MOST_ROUNDS, _MOST_SWEEPS, _SWEEPS_BETWEEN_LOOKS, _MOST_SOLVES = 40, 256, 8, 12
+_FAR = 0.02  # the width of the bracket, in escape rates, above which sweeps are worth their cost
+_STEEPEST, _TINY = 300.0, 1e-280
+
+
+@np.errstate(all="ignore")
+def solved(table: Table, tilt: Tilt) -> Tilt:
+    """The tilt with the narrowest bracket that was met."""
+    best, idle, trusted, top = tilt, 0, np.inf, np.inf
+    for _ in range(_MOST_ROUNDS):
+        if not 0 < tilt.spread < np.inf or idle > 2:
+            break
+        before, problem = tilt, _Shifted(table, tilt)
+        if (width := problem.width(problem.ones)) > _FAR:
+            tilt = _moved(table, tilt, problem.swept())
+            if not 0 < tilt.spread < np.inf:
+                return min(best, tilt, key=lambda each: each.spread)
+            problem = _Shifted(table, tilt)
+            width = problem.width(problem.ones)
+        trial = None
+        if resolvent.prefers_krylov(table.method) and tilt.spread < trusted:
+            # The linear error need be no smaller than the quadratic one, nor than rounding.
+            tolerance = np.clip(max(width, 0.1 * problem.rounding / tilt.spread), 1e-8, 1e-3)
+            trial = table.newton(tilt, FIRST_RADIUS, tolerance)[0]
+            if not trial.spread < tilt.spread / 2:  # traps compete, and Newton's steps would circle
+                trial, trusted = None, tilt.spread / 30
+        tilt = trial or _moved(table, tilt, problem.inverse_iterated())
+        gains = tilt.spread < 0.9 * best.spread or tilt.top < top - 0.01 * before.spread
+        idle, top = 0 if gains else idle + 1, min(top, tilt.top)
+        best = min(best, tilt, key=lambda each: each.spread)
+    return best
+
+
+def _moved(table: Table, tilt: Tilt, vector: np.ndarray) -> Tilt:
+    potential = tilt.potential + np.log(np.maximum(vector, _TINY))
+    return table.tilt(potential - potential.max(), tilt.k)
+
+
+class _Shifted:
+    """The eigenproblem `rates @ u = (holding + s * weight) * u`, with s = 0 atop the bracket."""
+
+    def __init__(self, table: Table, tilt: Tilt) -> None:
+        self.rates, self.method = table.rates(tilt.entries), table.method
+        self.ones, self.rounding = np.ones(len(tilt.scgf)), tilt.rounding.min()
+        below = np.max(tilt.scgf + tilt.rounding) - tilt.scgf
+        self.killing = below if table.timed else np.expm1(np.minimum(below, _STEEPEST))
+        self.weight = self.ones if table.timed else 1 + self.killing
+        self.escape = self.rates @ self.ones
+        self.holding = self.killing + self.escape
+
+    def _quotients(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each state's inflow over its outflow, for the least s that keeps them at most 1."""
+        inflow = self.rates @ u / u
+        top = np.max((inflow - self.holding) / self.weight)
+        return inflow, np.maximum(self.holding + top * self.weight, inflow)
+
+    def width(self, u: np.ndarray) -> float:
+        inflow, outflow = self._quotients(u)
+        return float(-np.log(np.min(inflow / outflow)))
+
+    def swept(self) -> np.ndarray:
+        """Jacobi's sweeps, each half a step in V, which damps a period and suits steep tails."""
+        u, width = self.ones.copy(), np.inf
+        for _ in range(0, _MOST_SWEEPS, _SWEEPS_BETWEEN_LOOKS):
+            kept, outflow = u.copy(), self._quotients(u)[1]
+            for _ in range(_SWEEPS_BETWEEN_LOOKS):
+                u = np.sqrt(u) * np.sqrt(self.rates @ u / outflow)
+            u /= u.max()
+            if not u.min() > _TINY:
+                return np.fmax(u, _TINY) if np.isfinite(u).all() else kept
+            before, width = width, self.width(u)
+            if width < _FAR or 0.97 * before < width < 10 * _FAR:
+                break
+        return u
+
+    def inverse_iterated(self) -> np.ndarray:
+        """Noda's shift keeps the vector positive, and one factorisation serves many steps."""
+        if resolvent.prefers_krylov(self.method):
+            return np.abs(resolvent.lifetimes(self.rates, self.killing, self.weight, self.method))
+        solve, u = resolvent.factorise(self.rates, self.killing, self.method), self.ones
+        for _ in range(_MOST_SOLVES):
+            new = np.abs(solve(self.weight * u, False))
+            width, u = np.ptp(u / new), new / new.max()
+            if not (width > self.rounding and u.min() > _TINY):
+                break
+        return u
