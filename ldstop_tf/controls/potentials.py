@@ -43,6 +43,14 @@ class QuadraticPotential(Potential):
         self.triangle = layers.weight(self, "triangle", np.zeros(terms))
         self.footprint = 4 * size
 
+    @staticmethod
+    def weights_for(
+        gradient: np.ndarray, centre: np.ndarray, scale: np.ndarray, diffusivity: np.ndarray
+    ) -> np.ndarray:
+        """For `set_flat`. With z = (x − centre) / scale, ∂V/∂z is `gradient` times (z, 1)."""
+        triangle = gradient[np.triu_indices(len(centre))]
+        return np.concatenate([gradient[:, -1], triangle, centre, scale, diffusivity / scale, [1]])
+
     def _matrix(self) -> tf.Tensor:
         return tf.gather(self.triangle, self.entries)
 

@@ -44,9 +44,10 @@ class Solution(NamedTuple):
     curvature: float = nan  # λ''(k); needed at k = 0 only
     curvature_err: float = nan
     a_spread: float = nan  # standard deviation of the observable's local value
-    weights: np.ndarray = np.zeros(0)  # for the solver's `SolvedPotential`
+    weights: np.ndarray = np.zeros(0)  # for the solver's control
     states: np.ndarray = np.zeros(0)  # a few hundred, typical of the driven process
     mean_state: np.ndarray = np.zeros(0)  # under the driven process, if it is known
+    stride: int = 1  # steps between nearly independent states, if walkers may start from these
 
 
 class Solver(Protocol):

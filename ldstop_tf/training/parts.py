@@ -41,7 +41,6 @@ class Parts:
     """
 
     _dynamics: Dynamics
-    avoids_compiling = False  # a sum is then preferred even to a control that is exact
 
     def __init__(
         self,
@@ -129,7 +128,7 @@ class Parts:
         if not (self._solvers or self.sampled):
             simulator = self.route().simulator
             self._solvers.append(
-                plan.solver_for(self._process, simulator, self.avoids_compiling)
+                plan.solver_for(self._process, simulator)
                 if self.forced is None
                 else plan.forced_solver(simulator, self.forced)
             )

@@ -33,6 +33,7 @@ from ldstop_tf.sampling.absorbed import KilledMatrixSolver
 from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.finite.grids import GridSums
 from ldstop_tf.sampling.finite.lists import DrawSums, MatrixSums, RuleSums
+from ldstop_tf.sampling.gaussian import GaussianSolver
 from ldstop_tf.sampling.grid import grid_solver, separated_solver
 from ldstop_tf.sampling.grid.hybrid import hybrid_solver
 from ldstop_tf.sampling.grid.sheets import Layout
@@ -162,15 +163,13 @@ def widening_cost(plain: Simulator, wide: Callable[[], Simulator]) -> float:
     return trainings * wide().footprint / plain.footprint if is_dear else 0.0
 
 
-def solver_for(
-    process: Process, simulator: Simulator, if_exact: bool = False
-) -> tuple[Solver, str] | None:
+def solver_for(process: Process, simulator: Simulator) -> tuple[Solver, str] | None:
     """What sums over the states with no sampling, and the name of the control that it fills."""
-    if (
-        (simulator.exact and not if_exact)
-        or simulator.space.precision != "float64"
-        or process.default_potential() is not None
-    ):
+    if simulator.space.precision != "float64":
+        return None
+    if simulator.exact and isinstance(simulator.dynamics, DiffusionDynamics):
+        return GaussianSolver(simulator.dynamics.fields), ""
+    if simulator.exact or process.default_potential() is not None:
         return None
     solver: Solver | None = None
     name = ""

@@ -66,7 +66,7 @@ class Refinement:
     def _refined(self, point: Point) -> Point:
         if not point.is_usable or point.control.startswith((plan.GRID, plan.REGION, plan.TABLE)):
             return point
-        if point.mean_state.size and point.status == OK:  # a matrix product that has settled
+        if point.mean_state.size and point.status == OK:  # Gaussian, or a settled matrix product
             return point
         if point.mean_state.size:  # or one that has not, and that no walker has run under
             point = finishing.as_guide(point).replace(local_variance=0.0, gap=point.scgf_err)

@@ -76,4 +76,5 @@ class Summing:
             weights=stage.weights,
             walkers=stage.states,
             mean_state=stage.mean_state,
+            stride=stage.stride,
         ).replace(**{name: float(getattr(stage, name)) for name in names})

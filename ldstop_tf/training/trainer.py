@@ -250,7 +250,6 @@ class LDSTOPTrainer(FiniteCalls):
                 )
             trainer.compile(jit_compile=parts.jit_compile, sampled=parts.sampled)
             trainer.seed_was_given, trainer._keeps_driven = self.seed_was_given, is_kept
-            trainer._parts.avoids_compiling = True
             tolerances = {"atol": settings.atol, "rtol": settings.rtol}
             return trainer.fit(k, callbacks=own, verbose=0, seconds=seconds, **tolerances)  # type: ignore[arg-type]
 

@@ -68,6 +68,7 @@ class WholeSweep(SequentialSweep):
             point = summing.at(k, max(before, key=lambda p: abs(p.k)), True) if k else origin
         if point is None:
             findings.unsolved.append(k)
+            control.set_flat(self.parts.route(found[1]).blank)  # walkers may warm up under it
         else:
             self._report(self._guided(point) if Fault.TRUNCATED in point.faults else point)
         return point is not None

@@ -100,7 +100,7 @@ def test_a_loaded_result_hands_its_program_to_the_driven_process(tmp_path, monke
     stubs = {
         "program": SimpleNamespace(Program=SimpleNamespace(from_bytes=bytes.decode)),
         "driven": SimpleNamespace(
-            Driven=lambda program, point, states, _: (program, point.k, states)
+            Driven=lambda program, point, states, *_: (program, point.k, states)
         ),
     }
     for name, stub in stubs.items():
