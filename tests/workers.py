@@ -78,6 +78,30 @@ def others(directory):
             result.save(directory / name)
 
 
+def newer_routes(strategy):
+    """A sampled plane of spins, trapped particles, and a sampled probability."""
+    spins = ld.LatticeProcess({"0>1": 1.0, "1>0": 1.0}, np.zeros((3, 3)))
+    gas = ld.models.Particles(lambda r: r**2 / 2, [[0.0], [1.0]], external=lambda x: -x, dt=0.01)
+    with strategy.scope():
+        trainers = [
+            ld.LDSTOPTrainer(spins, spins.count({"00": 1, "11": 1}), seed=0),
+            ld.LDSTOPTrainer(gas, gas.pair_sum(lambda r: r**2), seed=0),
+            CHAIN.trainer(),
+        ]
+    for trainer in trainers:
+        trainer.compile(sampled=True)
+    return {
+        "plane": trainers[0].fit(0.3, rtol=1e-3, verbose=0),
+        "gas": trainers[1].fit(-0.5, rtol=1e-2, verbose=0),
+        "tail": trainers[2].log_probability(40, below=0.6, verbose=0),
+    }
+
+
+def newer(directory):
+    for name, found in newer_routes(STRATEGY).items():
+        found.save(directory / f"{name}{WORKER}")
+
+
 def steps(strategy):
     """The weights after two known gradients, with an optimiser that has variables of its own."""
     optimizer = keras.optimizers.SGD(0.5, momentum=0.5)

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ldstop_tf._backend import python_calls
+from ldstop_tf._backend import devices, python_calls
 from ldstop_tf._backend.tracing import compiled, traced
 from ldstop_tf.errors import CompilationWarning, warn_at_caller
 
@@ -52,7 +52,7 @@ class Runtime:
         self.strategy, self.jit = strategy, jit
         self.replicas = 1 if strategy is None else strategy.num_replicas_in_sync
         self._kernels: dict[Hashable, Kernel] = {}
-        self.uses_threads = strategy is None and not tf.config.get_visible_devices("GPU")
+        self.uses_threads = strategy is None and not devices.has_gpu()
 
     @functools.cached_property
     def threads(self) -> ThreadPoolExecutor:

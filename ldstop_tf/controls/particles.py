@@ -47,7 +47,9 @@ class Pairs:
         """From the first particle to the nearest image of the second: x and y, `[batch, pairs]`."""
         parts = []
         for along, length in zip(places, self.box, strict=True):
-            apart = tf.matmul(along, tf.constant(self.second - self.first, along.dtype))
+            # In double even in an export, where a GPU's TF32 would round the positions.
+            apart = tf.matmul(tf.cast(along, tf.float64), self.second - self.first)
+            apart = tf.cast(apart, along.dtype)
             parts.append(apart - length * tf.stop_gradient(tf.floor(apart * (1 / length) + 0.5)))
         return parts
 

@@ -130,6 +130,11 @@ class Stepper(Protocol):
         """The log weight of a run lacks the change in this, from its start to its end."""
 
 
+def has_time_left(t: tf.Tensor, now: tuple[object, Terms]) -> tf.Tensor:
+    """Whether a loop over what walkers carry, and their sums, has any walker still to move."""
+    return tf.reduce_any(now[1][0] > 0)
+
+
 class Refinable(NamedTuple):
     """Steps in time of any size, whose bias falls as this `order` of it."""
 

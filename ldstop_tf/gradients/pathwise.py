@@ -77,13 +77,14 @@ class _Sweeps:
     ) -> Terms:
         def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor, states: tf.TensorArray) -> Terms:
             move = controlled.move(x, noise[t], pathwise=True)
-            return t + 1, move.state, sums + tally(move), states.write(t, x)
+            later = self._unless_past(t, steps, (move.state, sums + tally(move)), (x, sums))
+            return t + 1, *later, states.write(t, x)
 
         states = tf.TensorArray(x.dtype, self.chunk, element_shape=x.shape)
         with self.simulator.control.holding(weights):
             controlled = self.simulator.at(k)
             first = (0, x, tf.zeros([4, x.shape[0]], tf.float64), states)
-            _, x, sums, states = tf.while_loop(lambda t, *_: t < steps, step, first)
+            _, x, sums, states = tf.while_loop(lambda t, *_: t < self.chunk, step, first)
         return x, sums, states.stack()
 
     def _backward(
@@ -95,7 +96,8 @@ class _Sweeps:
         weights: tf.Tensor,
         k: tf.Tensor,
     ) -> Terms:
-        def step(t: tf.Tensor, adjoint: tf.Tensor, gradient: tf.Tensor) -> Terms:
+        def step(done: tf.Tensor, adjoint: tf.Tensor, gradient: tf.Tensor) -> Terms:
+            t = self.chunk - 1 - done
             x = states[t]
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch([x, weights])
@@ -103,10 +105,17 @@ class _Sweeps:
                     move = self.simulator.at(k).move(x, noise[t], pathwise=True)
                 cost = move.kl - tf.cast(k, x.dtype) * move.observable
                 total = tf.reduce_sum(cost) + tf.reduce_sum(move.state * adjoint)
-            adjoint, change = tape.gradient(total, [x, weights], unconnected_gradients="zero")
-            return t - 1, tf.ensure_shape(adjoint, x.shape), gradient + change
+            earlier, change = tape.gradient(total, [x, weights], unconnected_gradients="zero")
+            new = tf.ensure_shape(earlier, x.shape), gradient + change
+            return done + 1, *self._unless_past(t, steps, new, (adjoint, gradient))
 
-        return tuple(tf.while_loop(lambda t, *_: t >= 0, step, (steps - 1, *carried))[1:])
+        return tuple(tf.while_loop(lambda done, *_: done < self.chunk, step, (0, *carried))[1:])
+
+    def _unless_past(self, t: tf.Tensor, steps: tf.Tensor, new: Terms, old: Terms) -> Terms:
+        """Every chunk takes as many turns, which XLA then knows; the last may need fewer."""
+        if self.chunks * self.chunk == self.steps:
+            return new
+        return tuple(tf.where(t < steps, *pair) for pair in zip(new, old, strict=True))
 
     def _noise(self, index: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
         return self.simulator.dynamics.noise(

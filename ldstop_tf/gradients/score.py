@@ -196,6 +196,13 @@ class ScorePasses:
 
 def discounted_sums(values: tf.Tensor, decay: tf.Tensor | float) -> tf.Tensor:
     """At each time, the sum of the values from then on, each step scaled by `decay`."""
-    return tf.scan(
-        lambda later, now: now + decay * later, values, tf.zeros_like(values[0]), reverse=True
-    )
+    count = values.shape[0]
+
+    def step(done: tf.Tensor, later: tf.Tensor, sums: tf.TensorArray) -> Terms:
+        now = values[count - 1 - done] + decay * later
+        return done + 1, now, sums.write(count - 1 - done, now)
+
+    # Not `tf.scan`, whose condition is more than the plain count that XLA looks for.
+    sums = tf.TensorArray(values.dtype, count, element_shape=values.shape[1:])
+    first = 0, tf.zeros_like(values[0]), sums
+    return tf.while_loop(lambda done, *_: done < count, step, first)[2].stack()

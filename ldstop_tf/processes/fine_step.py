@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._backend import calculus
+from ldstop_tf._backend import calculus, devices
 from ldstop_tf._backend.rows import where_rows
 from ldstop_tf.controls import Potential
-from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms
+from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms, has_time_left
 
 if TYPE_CHECKING:
     from ldstop_tf.processes.diffusion import ControlledDiffusion, DiffusionDynamics
@@ -76,17 +76,14 @@ class FineStep(Stepper):
             weighted = self._by_ratio if self._by_ratios else self._by_local_scgf
             held, step = weighted(controlled, x)
 
-            def turn(t: tf.Tensor, held: Terms, sums: Terms) -> object:
+            def turn(t: tf.Tensor, now: tuple[Terms, Terms]) -> object:
+                held, sums = now
                 dt = tf.where(sums[0] < size * (1 + _SLACK), sums[0], size)
                 after, *added = step(held, tf.cast(dt, x.dtype)[:, None], noise[t])
                 weight, observed = (tf.cast(part, tf.float64) for part in added)
-                return t + 1, after, [sums[0] - dt, sums[1] + weight, sums[2] + observed]
+                return after, [sums[0] - dt, sums[1] + weight, sums[2] + observed]
 
-            _, held, found = tf.while_loop(
-                lambda t, held, sums: (t < _CHUNK) & tf.reduce_any(sums[0] > 0),
-                turn,
-                (0, held, tf.unstack(sums)[:3]),
-            )
+            held, found = devices.repeat(turn, (held, tf.unstack(sums)[:3]), _CHUNK, has_time_left)
         return held[:1], tf.stack([*found, found[2]])
 
     def _moved(

@@ -10,10 +10,11 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._backend import devices
 from ldstop_tf._backend.neighbours import Near, Neighbours
 from ldstop_tf.controls import Potential
 from ldstop_tf.core.arrangement import Arrangement
-from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms
+from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms, has_time_left
 from ldstop_tf.processes.fields import Fields
 
 _DRIFT = 0.21  # of the core: how far a pair may move while a force is held
@@ -94,7 +95,8 @@ class HeldStep(Stepper):
         fields, dt, k, unit = self._fields, self._dt, shared[1], self._dt if timed else 1.0
         wrapped = fields.wrapped
 
-        def hold(first: tf.Tensor, x: tf.Tensor, sums: Terms) -> object:
+        def hold(turn: tf.Tensor, now: tuple[tf.Tensor, Terms]) -> object:
+            (x, sums), first = now, turn * self._held
             sigma, drift = fields.noise(x), self._drift_near(x)
             with self._control.holding(shared[0]):
                 shift = sigma * (self._control.force(x) + k * fields.g(x)) * dt**0.5
@@ -122,15 +124,12 @@ class HeldStep(Stepper):
             # A walker whose lists overflow stays where it is, so that the fault can be named.
             y = tf.where(tf.math.is_nan(tf.reduce_sum(y, axis=1, keepdims=True)), x, y)
             if not timed:
-                return first + self._held, y, [left]
+                return y, [left]
             ratio, work = (tf.cast(tf.reduce_sum(part, axis=1), tf.float64) for part in parts[:2])
             observed = work + tf.cast(parts[2], tf.float64)
             weight = tf.cast(k, tf.float64) * observed - ratio
-            return first + self._held, y, [left, sums[1] + weight, sums[2] + observed]
+            return y, [left, sums[1] + weight, sums[2] + observed]
 
-        _, x, found = tf.while_loop(
-            lambda first, x, sums: (first < self.sizes.chunk) & tf.reduce_any(sums[0] > 0),
-            hold,
-            (0, carry[0], tf.unstack(sums)[: 3 if timed else 1]),
-        )
+        start = carry[0], tf.unstack(sums)[: 3 if timed else 1]
+        x, found = devices.repeat(hold, start, -(-self.sizes.chunk // self._held), has_time_left)
         return (x,), tf.stack([*found, found[2]] if timed else found)

@@ -13,8 +13,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import sparse
 
+from ldstop_tf._backend import devices
 from ldstop_tf._backend.rows import choose, filled, pick
-from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms
+from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms, has_time_left
 from ldstop_tf.core.lattices import LocalForm
 from ldstop_tf.processes.channels import Lookup, Piece, channels_of
 from ldstop_tf.processes.tables import Tables
@@ -216,7 +217,8 @@ class LocalStep(Stepper):
     def advance(
         self, carry: Terms, sums: tf.Tensor, noise: tf.Tensor, shared: Terms, timed: bool
     ) -> tuple[Terms, tf.Tensor]:
-        def step(t: tf.Tensor, held: _Carry, sums: list[tf.Tensor]) -> object:
+        def step(t: tf.Tensor, now: tuple[_Carry, list[tf.Tensor]]) -> object:
+            held, sums = now
             left, total = sums[0], tf.reduce_sum(held.rates, axis=1)
             scgf = total + tf.reduce_sum(held.diagonal * shared[2], axis=1)
             wait = -tf.math.log(1 - noise[t, 0]) / tf.cast(total, tf.float64) if timed else _ONE
@@ -224,16 +226,13 @@ class LocalStep(Stepper):
             channel, entry = self._chosen(held, tf.cast(noise[t], self._dtype), shared[0])
             after, gain = self._jump(held, arrives, channel, entry, shared)
             if not timed:
-                return t + 1, after, [left - spent]
+                return after, [left - spent]
             observed = tf.cast(held.diagonal[:, 0], tf.float64) * spent + tf.cast(gain, tf.float64)
             weight = tf.cast(scgf, tf.float64) * spent
-            return t + 1, after, [left - spent, sums[1] + weight, sums[2] + observed]
+            return after, [left - spent, sums[1] + weight, sums[2] + observed]
 
-        _, carry, found = tf.while_loop(
-            lambda t, held, sums: (t < self.sizes.chunk) & tf.reduce_any(sums[0] > 0),
-            step,
-            (0, _Carry(*carry), tf.unstack(sums)[: 3 if timed else 1]),
-        )
+        first = _Carry(*carry), tf.unstack(sums)[: 3 if timed else 1]
+        carry, found = devices.repeat(step, first, self.sizes.chunk, has_time_left)
         return carry, tf.stack([*found, found[2]] if timed else found)
 
     def _jump(

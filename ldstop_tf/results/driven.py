@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ldstop_tf._backend import laws, python_calls
+from ldstop_tf._backend import devices, laws, python_calls
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf._backend.unscoped import unscoped
@@ -97,7 +97,8 @@ class Driven:
                 f"{', '.join(f'`{view}`' for view in [*offered, 'simulate'])}."
             )
         shared = tf.constant(self._point.weights), tf.constant(self._point.k, tf.float64)
-        found = getattr(self._program.module, name)(*shared, tf.cast(x, self._dtype), *more)
+        with devices.full_precision(self._point.walkers.dtype):
+            found = getattr(self._program.module, name)(*shared, tf.cast(x, self._dtype), *more)
         python_calls.raise_deferred()
         return found
 

@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
+from ldstop_tf._backend import devices
 from ldstop_tf._backend.calculus import Field
 from ldstop_tf._backend.rows import where_rows
 from ldstop_tf._backend.runtime import Build, Compile
-from ldstop_tf.core.dynamics import Simulator, Terms
+from ldstop_tf.core.dynamics import Simulator, Terms, has_time_left
 
 Tensors = dict[str, tf.Tensor]
 Results = tuple[Tensors, Tensors]  # by row, and summed
@@ -36,16 +37,17 @@ def snapshots(simulator: Simulator, count: int) -> Build:
         def advance(
             x: tf.Tensor, noise: tf.Tensor, left: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
         ) -> tf.Tensor:
-            steps = tf.minimum(tf.reduce_max(left), simulator.traits.chunk)
+            steps = tf.reduce_max(left)
             with simulator.control.holding(weights):
                 controlled = simulator.at(k)
                 if simulator.traits.chunk == 1:
                     return where_rows(left > 0, controlled.step(x, noise[0]), x)
-                return tf.while_loop(
+                return devices.repeat(
+                    lambda t, x: where_rows(t < left, controlled.step(x, noise[t]), x),
+                    x,
+                    simulator.traits.chunk,
                     lambda t, x: t < steps,
-                    lambda t, x: (t + 1, where_rows(t < left, controlled.step(x, noise[t]), x)),
-                    (0, x),
-                )[1]
+                )
 
         def run(
             x: tf.Tensor, seed: tf.Tensor, weights: tf.Tensor, k: tf.Tensor, stride: tf.Tensor
@@ -132,7 +134,8 @@ def timed_run(simulator: Simulator, most_at_once: int = 2**30) -> Build:
         def advance(
             x: tf.Tensor, sums: tf.Tensor, noise: tf.Tensor, weights: tf.Tensor, k: tf.Tensor
         ) -> Terms:
-            def step(t: tf.Tensor, x: tf.Tensor, sums: tf.Tensor) -> Terms:
+            def step(t: tf.Tensor, now: Terms) -> Terms:
+                x, sums = now
                 advanced = controlled.walk if simulator.potential else controlled.move
                 move, left = advanced(x, noise[t]), sums[0]
                 time = wide(move.time)
@@ -148,15 +151,11 @@ def timed_run(simulator: Simulator, most_at_once: int = 2**30) -> Build:
                     log_weight, observable = k * realised - kl, realised
                 used = tf.where(arrives & (left - time > slack * time), time, left)
                 sums += tf.stack([-used, log_weight, observable, realised])
-                return t + 1, where_rows(arrives, move.state, x), sums
+                return where_rows(arrives, move.state, x), sums
 
             with simulator.control.holding(weights):
                 controlled = simulator.at(k)
-                return tf.while_loop(
-                    lambda t, x, sums: (t < chunk) & tf.reduce_any(sums[0] > 0),
-                    step,
-                    (0, x, sums),
-                )[1:]
+                return devices.repeat(step, (x, sums), chunk, has_time_left)
 
         def run(
             rows: Tensors,

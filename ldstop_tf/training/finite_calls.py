@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldstop_tf._backend import replicas
+from ldstop_tf._backend import devices, replicas
 from ldstop_tf.callbacks.line import ProgressLine
 from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.events import Event, Finding, Question
@@ -129,6 +129,7 @@ class FiniteCalls:
         settings = Settings(atol=atol, rtol=rtol, seconds=seconds)
         return self._estimated("log_survival", {"horizon": horizon}, start, settings, seed, verbose)
 
+    @devices.in_full_precision
     def sample_paths(
         self,
         horizon: float,
@@ -193,6 +194,7 @@ class FiniteCalls:
         options.one_of("verbose", verbose, ["auto", 0, 1, 2])
         return ProgressLine(total, self.is_chief * (1 if verbose == "auto" else int(verbose)))
 
+    @devices.in_full_precision
     def _estimated(
         self,
         quantity: str,

@@ -11,7 +11,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike, DTypeLike
 
 from ldstop_tf import gradients, schedules
-from ldstop_tf._backend import replicas
+from ldstop_tf._backend import devices, replicas
 from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf._numerics.digest import digest
 from ldstop_tf.controls import Control
@@ -91,9 +91,10 @@ class LDSTOPTrainer(FiniteCalls):
         self.stop_training = self.stop_sweep = self.refused_update = False
         self.sweep: Sweep | Refinement | None = None
         self._gradient: gradients.Gradient = gradients.Newton()
-        self._parts = Parts(
-            process, self._scalar, control, self.precision, self.strategy, self.seed
-        )
+        with devices.full_precision(self.precision):
+            self._parts = Parts(
+                process, self._scalar, control, self.precision, self.strategy, self.seed
+            )
 
     @property
     def _scalar(self) -> Observable | None:
@@ -148,6 +149,7 @@ class LDSTOPTrainer(FiniteCalls):
         """The optimiser. For Newton's method its learning rate, 1, scales the steps."""
         return self._parts.updates.optimizer
 
+    @devices.in_full_precision
     def fit(
         self,
         k: ArrayLike | schedules.Grid,
@@ -291,6 +293,7 @@ class LDSTOPTrainer(FiniteCalls):
         """Update the control, unless the update is not finite."""
         self.refused_update = not self._parts.updates.apply([np.asarray(g) for g in gradients])
 
+    @devices.in_full_precision
     def refine(
         self,
         result: Result,

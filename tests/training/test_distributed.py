@@ -173,6 +173,27 @@ def test_other_processes_and_gradients_on_two_workers(tmp_path):
         assert abs(result.scgf - exact) < 4 * result.scgf_err + bias < gain, name
 
 
+@pytest.mark.slow
+def test_two_workers_agree_with_one_on_a_plane_on_particles_and_on_a_probability(tmp_path):
+    with running(tmp_path, cluster(), "newer") as expect:
+        expect(0, 0)
+        expect(1, 0)
+    alone = workers.newer_routes(tf.distribute.get_strategy())
+    spins = ld.LatticeProcess({"0>1": 1.0, "1>0": 1.0}, np.zeros((3, 3)))
+    exact = {
+        "plane": ld.exact.scgf(spins, spins.count({"00": 1, "11": 1}), 0.3),
+        "gas": (3 - np.sqrt(9 + 4)) / 2,  # their distance relaxes at the rate 3, with noise² = 4
+        "tail": CHAIN.trainer().log_probability(40, below=0.6, verbose=0).value[0],
+    }
+    for name, one in alone.items():
+        value, error = ("value", "error") if name == "tail" else ("scgf", "scgf_err")
+        runs = [one, *(type(one).load(tmp_path / f"{name}{index}") for index in (0, 1))]
+        (one, chief, other), errors = ([getattr(r, x)[0] for r in runs] for x in (value, error))
+        assert [run.status[0] for run in runs] == ["ok"] * 3 and chief == other, name
+        assert abs(one - chief) <= 4 * np.hypot(*errors[:2]) + 1e-12, name
+        assert abs(chief - exact[name]) <= 4 * errors[1] + 1e-12, name
+
+
 def test_the_two_sides_as_separate_jobs_merge_to_the_whole_sweep(tmp_path):
     trainer = compiled(CHAIN, control=Power())
     for name, k in (("left", [-0.5, -0.2]), ("right", [0.0, 0.2, 0.5])):
