@@ -65,20 +65,27 @@ class Updates:
             return False
         if not gradients:
             return True
-        before = self.control.get_flat()
         flat = np.concatenate([np.ravel(gradient) for gradient in gradients], dtype=float)
         if self._plain:
+            before = self.control.get_flat()
             after = before - self.learning_rate * np.pad(flat, (0, len(before) - len(flat)))
             self.control.set_flat(after)
+            after = self.control.get_flat()  # as the weights' own precision holds it
         else:
-            self._step(tf.constant(flat))
-        if np.isfinite(self.control.get_flat()).all():
+            before, after = self._step(tf.constant(flat)).numpy()
+        if np.isfinite(after).all():
             return True
-        self.control.set_flat(before)
+        self.control.set_flat(np.append(before, self.control.get_flat()[len(before) :]))
         return False
 
-    def _optimise(self, flat: tf.Tensor) -> None:
+    def _optimise(self, flat: tf.Tensor) -> tf.Tensor:
+        """Gives the trainable weights before and after, which saves reading them one by one."""
         weights = self.control.trainable_weights
+
+        def read() -> tf.Tensor:
+            return tf.concat([tf.cast(tf.reshape(each, [-1]), tf.float64) for each in weights], 0)
+
+        before = read()
         # Keras sums over the replicas, and each of them has the whole gradient.
         replicas = self.strategy.num_replicas_in_sync if self.strategy else 1
 
@@ -97,6 +104,7 @@ class Updates:
             self.strategy.run(step)
         else:
             step()
+        return tf.stack([before, read()])
 
     def state(self) -> list[np.ndarray]:
         return [np.array(variable.numpy()) for variable in self.optimizer.variables]
