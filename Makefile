@@ -10,7 +10,7 @@ PYTEST := $(BIN)/python -m pytest -n $(WORKERS) --dist loadfile
 # Installs skip bytecode, so without a cache every test's subprocess compiles TensorFlow again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow lint bench
+.PHONY: run test test-slow test-oldest lint site gallery bench
 
 run: $(VENV)/.installed
 	@TF_CPP_MIN_LOG_LEVEL=3 TF_ENABLE_ONEDNN_OPTS=0 $(BIN)/python examples/real_network.py
@@ -20,6 +20,16 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m slow
+
+# Needs Python 3.11 or 3.12, for which those versions have wheels.
+test-oldest:
+	PIP_CONSTRAINT=$(CURDIR)/tools/oldest.txt $(MAKE) test VENV=.venv-oldest
+
+site: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+gallery: $(VENV)/.installed
+	$(BIN)/python tools/draw_gallery.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -63,3 +63,11 @@ def test_public_names_are_documented(module):
     for name in set(module.__all__) - {"__version__"}:
         assert re.search(rf"\b{name}\b", reference), name
         assert getattr(module, name).__doc__, name
+
+
+def test_the_oldest_versions_that_are_tested_are_those_declared():
+    declared = dict(
+        re.findall(r"([\w-]+)(?:\[\w+\])?>=([\d.]+),", (ROOT / "setup.cfg").read_text())
+    )
+    for name, version in re.findall(r"(.+)==(.+)", (ROOT / "tools" / "oldest.txt").read_text()):
+        assert version in (declared[name], declared[name] + ".0"), name
