@@ -12,7 +12,7 @@ validation:
 theme:
   name: material
   font: false  # nothing is fetched from other hosts
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
 
 markdown_extensions:
   - tables

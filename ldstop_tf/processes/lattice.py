@@ -32,7 +32,8 @@ class LatticeProcess(LocalJumpProcess):
         x0: The starting state. Its shape, of one to three axes, is the lattice's. It also sets
             the numbers that the rules conserve.
         periodic: Whether runs go round the ends.
-        left, right: Further rules, for the first and the last run of each line of an open lattice.
+        left: Further rules, for the first run of each line of an open lattice.
+        right: The same for the last run.
     """
 
     rules: Numbers
@@ -183,7 +184,8 @@ class LatticeProcess(LocalJumpProcess):
         Args:
             weights: They apply wherever the rule acts, at the ends too. Other rules count 0.
             axis: Count the moves along this axis alone.
-            left, right: Weights for the rules of one end, which take precedence there.
+            left: Weights for the rules of the left end, which take precedence there.
+            right: The same for the right end.
         """
         given = zip(("left", "weights", "right"), (left, weights, right), strict=True)
         read = {

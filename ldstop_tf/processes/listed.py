@@ -123,7 +123,8 @@ class MarkovChain(_Listed):
 
         Args:
             sequences: One or more lists, arrays, Series or strings of labels. None or NaN is a gap.
-            x0, absorbing: As for a `MarkovChain`.
+            x0: As for a `MarkovChain`.
+            absorbing: As for a `MarkovChain`.
         """
         chain = cls.__new__(cls)
         chain._set_up(markov.read_sequences(sequences, absorbing), x0, absorbing)
@@ -136,7 +137,8 @@ class JumpProcess(_Listed):
     Args:
         rates: The rates from row to column, alone or as a generator, in any container that
             `MarkovChain` takes. A subclass may write `rates(self)` instead.
-        x0, absorbing: As for a `MarkovChain`.
+        x0: As for a `MarkovChain`.
+        absorbing: As for a `MarkovChain`.
     """
 
     continuous_time = True

@@ -69,12 +69,14 @@ class FiniteCalls:
 
         Args:
             horizon: A time; in discrete time, a number of steps or draws.
-            above, below: Give one for a tail, or both for an interval. The ends are included.
+            above: The least value of the time average, itself included.
+            below: The greatest. Give one for a tail, or both for an interval.
                 They and `horizon` may be lists, which are broadcast together.
             start: `"stationary"`, or one state, or a batch of equally likely ones (labels, for a
                 matrix). By default `x0`; for a matrix with none, every state alike.
-            atol, rtol: Aim for an error of `atol + rtol * |value|`, and mark a value that misses it
-                `"unconverged"`. Left out, sampling aims for 0.005 within a limit on the work.
+            atol: Aim for an error of `atol + rtol * |value|`, and mark a value that misses it
+                `"unconverged"`.
+            rtol: With neither, sampling aims for 0.005 within a limit on the work.
             seconds: A budget for the whole call; the best so far comes back.
             seed: For this call; by default the trainer's.
             verbose: As in `fit`.

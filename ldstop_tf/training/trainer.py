@@ -183,8 +183,8 @@ class LDSTOPTrainer(FiniteCalls):
                 estimate comes from a fresh run of the frozen control.
             callbacks: Callbacks from `ld.callbacks` or Keras.
             verbose: 0 is silent, 1 or `"auto"` a progress bar, 2 a line for each k.
-            atol, rtol: Aim for an error in λ of `atol + rtol * |λ|`, and mark a point that misses
-                it `"unconverged"`.
+            atol: Aim for an error in λ of `atol + rtol * |λ|`.
+            rtol: With either, a point that misses the aim is `"unconverged"`.
             seconds: A budget for the sweep; the best so far comes back. Epochs are not cut short.
         """
         given = Settings(epochs, trajectories, horizon, average_last, atol, rtol, seconds)
@@ -319,7 +319,8 @@ class LDSTOPTrainer(FiniteCalls):
             horizon: How long to measure, in the units of `fit`. Left out, until the standard
                 error is about 1.5e-4 of λ, within a limit on the work. A point that was summed, or
                 whose control is exact, is returned as it is.
-            atol, rtol: Aim for another error, as in `fit`. The time step's bias comes on top.
+            atol: Aim for another error, as in `fit`. The time step's bias comes on top.
+            rtol: The same, relative to λ.
             callbacks: They get the hooks for the sweep and for each k. `Checkpoint` resumes it.
             verbose: As in `fit`.
         """
