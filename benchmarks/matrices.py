@@ -1,7 +1,6 @@
 """Random walks on graphs, by the library and by SciPy's ARPACK."""
 
 import time
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -9,8 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import eigs
 
 import ldstop_tf as ld
-
-POWER_GRID = Path(__file__).resolve().parents[2] / "shared" / "data" / "out.opsahl-powergrid"
+from benchmarks.sections import POWER_GRID
 
 
 def _by_degree(graph):
@@ -34,7 +32,9 @@ def _problem(name, size):
     )
     edges = sparse.csr_array((np.ones(2 * size), ends))
     f = np.sin(2 * np.pi * ring / size)
-    return edges + edges.T, 10.0 * (ring < 3) if name == "trap" else f
+    return edges if name == "one way" else edges + edges.T, 10.0 * (
+        ring < 3
+    ) if name == "trap" else f
 
 
 def ours(name, size, k):

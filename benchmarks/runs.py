@@ -3,10 +3,8 @@
 import time
 
 import keras
-import networkx as nx
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import eigs
+import tensorflow as tf
 
 import ldstop_tf as ld
 from benchmarks.isolation import peak_megabytes
@@ -99,10 +97,13 @@ def transverse_sweep(neural):
     return {"seconds": seconds, "compile": first[0], **_errors(result, case.exact(k))}
 
 
-def first_result():
-    start = time.perf_counter()
-    cases.small_chain().fit(ld.k_grid(-1, 1, 0.1))
-    return {"seconds": time.perf_counter() - start}
+def device():
+    """Where TensorFlow puts its work."""
+    names = [
+        tf.config.experimental.get_device_details(gpu).get("device_name", gpu.name)
+        for gpu in tf.config.get_visible_devices("GPU")
+    ]
+    return {"name": ", ".join(names) or "CPU", "version": tf.__version__}
 
 
 def ising(sites, k, rtol):
@@ -117,41 +118,3 @@ def ising(sites, k, rtol):
         "refined": refined.scgf[0],
         "error": refined.scgf_err[0],
     }
-
-
-def _graph(name):
-    """The adjacency matrix and the observable."""
-    if name == "random":
-        graph = ld.largest_class(nx.gnp_random_graph(100, 0.025, seed=1))
-        adjacency = nx.to_scipy_sparse_array(graph, dtype=float)
-        return adjacency, adjacency.sum(axis=1)
-    # A ring with random shortcuts, on which sparse LU fills in.
-    ring = np.arange(name)
-    ends = (
-        np.tile(ring, 2),
-        np.append((ring + 1) % name, np.random.default_rng(0).permutation(name)),
-    )
-    edges = sparse.csr_array((np.ones(2 * name), ends))
-    return edges + edges.T, np.sin(2 * np.pi * ring / name)
-
-
-def walk(name, k):
-    (adjacency, f), start = _graph(name), time.perf_counter()
-    process = ld.MarkovChain.random_walk(adjacency)
-    result = ld.LDSTOPTrainer(process, ld.Observable(f), seed=0).fit(k, verbose=0)
-    bracket = np.max(result.scgf_upper - result.scgf_lower)
-    return {"seconds": time.perf_counter() - start, "scgf": list(result.scgf), "bracket": bracket}
-
-
-def walk_by_arpack(name, k):
-    """Each eigenvector starts the next. It gives a driven process only where it is positive."""
-    (adjacency, f), start = _graph(name), time.perf_counter()
-    degree = adjacency.sum(axis=1)
-    vector, scgf, unusable = np.ones(len(degree)), [], 0
-    for value in k:
-        tilted = adjacency * (1 / degree[:, None]) * np.exp(value * f)
-        top, vectors = eigs(sparse.csr_array(tilted), 1, which="LR", v0=vector)
-        vector = vectors[:, 0].real * np.sign(vectors[:, 0].real.sum())
-        scgf.append(np.log(top[0].real))
-        unusable = max(unusable, int(np.sum(vector <= 0)))
-    return {"seconds": time.perf_counter() - start, "scgf": scgf, "not_positive": unusable}

@@ -1,6 +1,7 @@
 """The comparisons. Each yields the rows of a table, the header first."""
 
 import statistics
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from benchmarks.isolation import isolated
 from benchmarks.planes import CASES as PLANES
 from benchmarks.tails import CASES as TAILS
 
+POWER_GRID = Path(__file__).resolve().parents[2] / "shared" / "data" / "out.opsahl-powergrid"
 PAPER_SWEEP_EPOCHS = 27 * 50
 EPOCHS = {"graph_walk": (0.025, 12), "three_states": (0.1, 100), "transverse": (-0.05, 6)}
 
@@ -115,22 +117,38 @@ def particle_step():
 
 
 def matrices():
-    """Random walks, against SciPy's sparse eigensolver"""
-    yield "Case", "ldstop_tf", "ARPACK", "Difference in λ", "Our bracket", "ARPACK's entries ≤ 0"
-    yield "first result, 3 states", f"{isolated('runs.first_result')['seconds']:.1f} s", *[""] * 4
+    """Random walks, against SciPy's ARPACK finding both vectors"""
+    yield "Case", "ldstop_tf", "ARPACK", "Ours over its", "Apart in λ; a", "Its entries ≤ 0"
     grid = [step / 40 for step in range(-20, 21)]
-    for name, graph, k in (
-        ("the paper's graph, 41 k", "random", grid),
-        ("ring with shortcuts, 10⁴ states, 41 k", 10**4, grid),
-        ("the same, 10⁶ states, one k", 10**6, [0.2]),
+    for name, *problem in (
+        ("the paper's graph, 41 k", "random", 100, grid),
+        ("ring with shortcuts, 10⁴ states, 41 k", "shortcuts", 10**4, grid),
+        ("the same, one way", "one way", 10**4, grid),
+        ("the same, localised in a trap", "trap", 10**4, grid),
+        ("scale-free graph, localised on hubs", "hubs", 10**4, grid),
+        ("power grid, 41 k", "power grid", 0, grid),
+        ("ring with shortcuts, 10⁶ states, one k", "shortcuts", 10**6, [0.2]),
     ):
-        ours, theirs = (isolated(f"runs.{side}", graph, k) for side in ("walk", "walk_by_arpack"))
-        apart = max(abs(a - b) for a, b in zip(ours["scgf"], theirs["scgf"], strict=True))
+        if problem[0] == "power grid" and not POWER_GRID.exists():
+            continue
+        ours, theirs = (isolated(f"matrices.{side}", *problem) for side in ("ours", "by_arpack"))
+        apart = (np.abs(np.subtract(ours[part], theirs[part])).max() for part in ("scgf", "a"))
         yield (
-            name,
+            name + ("" if ours["ok"] else ", not all ok"),
             *(f"{side['seconds']:.2f} s, {side['peak']:.0f} MB" for side in (ours, theirs)),
-            *(f"{apart:.0e}", f"{ours['bracket']:.0e}", str(theirs["not_positive"])),
+            f"{ours['seconds'] / theirs['seconds']:.2f}×",
+            "; ".join(f"{each:.0e}" for each in apart),
+            str(theirs["not_positive"]),
         )
+
+
+def textbook():
+    """Small problems, against a few lines of SciPy for each that give λ alone"""
+    yield "Case", "Values of k", "ldstop_tf", "SciPy", "Apart in λ"
+    for name in ("law", "ring", "linear", "reactions"):
+        run = isolated("textbook.both", name)
+        times = (f"{run[side]:.3f} s" for side in ("ours", "theirs"))
+        yield name, str(run["count"]), *times, f"{run['apart']:.0e}"
 
 
 def numpy_forms():
@@ -264,6 +282,7 @@ ALL = {
         lattice_step,
         particle_step,
         matrices,
+        textbook,
         numpy_forms,
         known_chains,
         chains,
