@@ -29,3 +29,16 @@ def convex_hermite(x: np.ndarray, left: Node, right: Node) -> np.ndarray:
         bend = np.clip(1 - t / (3 * rest), 0, 1)
         return y1 + slope1 * (x - x1) + turn * rest * bend**3
     return y0 + slope0 * (x - x0) + turn * t**2 * (3 * share - 1 + (1 - 2 * share) * t)
+
+
+def leeway(x: np.ndarray, left: Node, right: Node) -> np.ndarray:
+    """`[2, len(x)]`: the curve twice; or the tangents and the chord, where no cubic is convex.
+
+    Such a bend is too sharp for its nodes, and the truth may lie anywhere between those.
+    """
+    (x0, y0, slope0), (x1, y1, slope1) = left, right
+    third = (slope1 - slope0) / 3
+    if x1 == x0 or slope0 + third <= (y1 - y0) / (x1 - x0) <= slope1 - third:
+        return np.array([convex_hermite(x, left, right)] * 2)
+    tangents = np.maximum(y0 + slope0 * (x - x0), y1 + slope1 * (x - x1))
+    return np.sort([tangents, np.interp(x, [x0, x1], [y0, y1])], axis=0)

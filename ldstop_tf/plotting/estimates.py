@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ldstop_tf._io.text import plot_text
-from ldstop_tf._numerics.hermite import convex_hermite
+from ldstop_tf._numerics.hermite import convex_hermite, leeway
 from ldstop_tf.core.point import DIVERGED, OK, UNCONVERGED, Point
 from ldstop_tf.errors import InputError
 from ldstop_tf.plotting.exact_curve import Exact, ExactCurve
@@ -145,7 +145,8 @@ def _draw_curve(axes: Axes, points: Sequence[Point], names: tuple[str, ...], col
         errors = pairwise(_bars(sound, "scgf_err"))
         band = np.concatenate([np.linspace(*ends, _BETWEEN) for ends in errors])
         axes.plot(np.ravel(x), y, color=colour, lw=1, zorder=1)
-        axes.fill_between(np.ravel(x), y - band, y + band, color=colour, alpha=0.2, lw=0)
+        low, high = np.hstack([leeway(at, *pair) for at, pair in zip(x, pairs, strict=True)])
+        axes.fill_between(np.ravel(x), low - band, high + band, color=colour, alpha=0.2, lw=0)
 
 
 def _shade_diverged(axes: Axes, points: Sequence[Point], flags: dict[str, Artist]) -> None:

@@ -1,5 +1,6 @@
 """A process of a few coordinates, or on a list of states: typical beside driven."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -59,7 +60,13 @@ def draw(figure: Figure, bundles: Sequence[Bundle], name: str) -> None:
         law.set(xticks=[], title="" if row else "Stationary law")
         if is_count:
             law.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    _accumulated(lower.subplots(), bundles, name)
+    if count == 1:
+        return _accumulated(lower.subplots(), bundles, name)
+    plane, totals = lower.subplots(1, 2, width_ratios=[1, 3])
+    for each, colour in zip(bundles, _colours(bundles), strict=True):
+        plane.plot(*each.states[0, :, :2].T, ".", color=colour, ms=1, alpha=0.5)
+    plane.set(xlabel="$x_1$", ylabel="$x_2$")
+    _accumulated(totals, bundles, name)
 
 
 def draw_listed(
@@ -108,5 +115,6 @@ def _accumulated(axes: Axes, bundles: Sequence[Bundle], name: str) -> None:
         times = np.where(each.times <= end, each.times, np.nan)[:_PATHS_SHOWN]
         totals = np.where(np.isnan(times), np.nan, each.totals[:_PATHS_SHOWN])
         axes.plot(times.T, totals.T, color=colour, lw=0.8, alpha=0.7)[0].set_label(each.title)
-    axes.set(xlabel="time", ylabel=f"accumulated\n{plot_text(name or 'observable')}", xlim=(0, end))
+    label = textwrap.fill(plot_text(name or "observable"), 18)
+    axes.set(xlabel="time", ylabel=f"accumulated\n{label}", xlim=(0, end))
     axes.legend(frameon=False)

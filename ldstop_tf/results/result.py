@@ -165,7 +165,8 @@ class Result:
         """λ at any `k` (a number or an array) between the fitted points.
 
         The curve has the fitted values and slopes, and never overshoots at a kink. It is not
-        extrapolated: a `k` outside the points, or next to a diverged one, is an error.
+        extrapolated: a `k` outside the points, or next to a diverged one, is an error. At a
+        sharp bend it is only as good as the points are close: `plot` shows where to fit more.
         """
         return interpolate(self._nodes(), k, position="k", value="scgf", slope="a")
 
@@ -230,8 +231,9 @@ class Result:
     ) -> Figure:
         """Draw λ(k) and I(a) with error bars, and return the Matplotlib figure.
 
-        Sound points are joined as by `scgf_at` and `rate_at`, in a band of one error. Unconverged
-        points are ringed, the range of k that diverged is shaded, and the typical value is dotted.
+        Sound points are joined as by `scgf_at` and `rate_at`, in a band of one error, which
+        widens where the points are too far apart for a bend. Unconverged points are ringed, and
+        the typical value is dotted. Grey starts halfway to the first k that diverged.
 
         Args:
             exact: The true λ, as a function of k or an array over `result.k`. Adds the exact

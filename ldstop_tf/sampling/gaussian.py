@@ -20,6 +20,7 @@ from ldstop_tf.processes.fields import Fields
 
 _METHOD = "QuadraticPotential, from Gaussian integrals"
 _EPS, _MOST_STEPS, _STATES = np.finfo(float).eps, 200, 512
+_FLAT = 1e-13  # a slope this far below the others is rounding
 _REACHES = (1.0, np.pi / 2, np.e)  # of three readings of the fields, whose rounding differs
 
 
@@ -28,6 +29,7 @@ class _Model(NamedTuple):
     diffusion: np.ndarray  # `[d, d]`
     f: np.ndarray  # `[d + 1, d + 1]`
     g: np.ndarray  # `[d, d + 1]`
+    free: np.ndarray  # `[d, d]`: projects on the directions that wander, and that nothing reads
 
 
 class _UnstableError(Exception):
@@ -39,7 +41,8 @@ class _Driven:
 
     def __init__(self, model: _Model, force: np.ndarray) -> None:
         self.model, self.drift = model, model.drift + model.diffusion @ force
-        self.pull = self.drift[:, :-1]
+        # Tying the free directions down changes no mean, and makes the equations regular.
+        self.pull = self.drift[:, :-1] - (np.abs(self.drift[:, :-1]).max() or 1.0) * model.free
         self.exponents = linalg.eigvals(self.pull)
         growth = self.exponents.real.max() / (np.abs(self.exponents).max() or 1.0)
         if not growth < -1e3 * _EPS:
@@ -60,7 +63,8 @@ class _Driven:
         bend = linalg.solve_continuous_lyapunov(self.pull.T, -2 * form[:-1, :-1])
         bend = (bend + bend.T) / 2
         slope = np.linalg.solve(self.pull.T, -2 * form[:-1, -1] - bend @ self.drift[:, -1])
-        return np.column_stack([bend, slope])
+        held = np.eye(len(slope)) - self.model.free
+        return held @ np.column_stack([bend @ held, slope])
 
     def estimates(self, k: float) -> tuple[np.ndarray, np.ndarray]:
         """λ, a, I and λ″; and the sizes of the terms that each is a sum of."""
@@ -108,11 +112,25 @@ def _read(fields: Fields, centre: np.ndarray, scale: np.ndarray, reach: float) -
     f = np.vstack([half, np.append(half[:, -1], fields.f(x[-1:]))])
     diffusion = calculus.covariance(fields.noise(x)).numpy() / np.outer(scale, scale)
     drift, g = fields.drift(x).numpy() / scale, fields.g(x).numpy() * scale
-    return _Model(affine(drift), diffusion, (f + f.T) / 2, affine(g))
+    model = _Model(affine(drift), diffusion, (f + f.T) / 2, affine(g), 0 * diffusion)
+    try:
+        _Driven(model, 0 * model.g)
+    except _UnstableError:
+        return model._replace(free=_free_directions(model))
+    return model
+
+
+def _free_directions(model: _Model) -> np.ndarray:
+    """Such as a centre of mass, or a coordinate that only adds up the noise."""
+    parts = [part[:, :-1] for part in (model.drift, model.f, model.g)]
+    stacked = np.vstack([part / (np.abs(part).max() or 1.0) for part in parts])
+    units = np.abs(stacked).max(axis=0) + ~stacked.any(axis=0)
+    basis = np.linalg.qr(linalg.null_space(stacked / units, _FLAT) / units[:, None]).Q
+    return basis @ basis.T
 
 
 class GaussianSolver:
-    """It gives up on a drift with no stationary state, and on the very edge of the domain."""
+    """It gives up where something reads a coordinate that never settles, and on the very edge."""
 
     def __init__(self, fields: Fields) -> None:
         self.fields = fields

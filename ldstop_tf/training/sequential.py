@@ -88,7 +88,7 @@ class SequentialSweep(Sweep):
         resumed = self.progress is not None
         if self.progress is None:
             k, start = self._plan(target, anchor)
-            reported = k == target and (k != 0 or 0.0 in self.schedule.k)
+            reported = k == target and (k != 0 or 0.0 in {*self.schedule.k} - {*self.finished})
             self.updates.reset()
             self._begin(float(k), start, len(approach.failed))
             self.progress = self._new_progress(float(k), bool(reported), start)

@@ -68,3 +68,10 @@ def test_names_label_the_figures_and_are_stored(tmp_path):
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("$a_1$", r"\$ a day, $a_2$")
     legend = joint.driven([1, 1]).plot(path=path).axes[-1].get_legend()
     assert legend.get_texts()[0].get_text() == "Typical: k = (0, 0), a = (0.3429, 0.8571)"
+
+
+def test_the_band_holds_the_truth_where_the_points_miss_a_kink(tmp_path):
+    chain, wet = ld.MarkovChain([[0.99, 0.01], [0.2, 0.8]]), ld.Observable(f=[0, 1])
+    figure = ld.LDSTOPTrainer(chain, wet).fit([0, 3], verbose=0).plot(path=tmp_path / "kink.png")
+    (band,), k = figure.axes[0].collections[-1].get_paths(), np.linspace(0.4, 2.6, 12)
+    assert band.contains_points(np.column_stack([k, ld.exact.scgf(chain, wet, k)])).all()

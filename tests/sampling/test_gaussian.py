@@ -92,6 +92,31 @@ def test_the_driven_process_and_refine_follow():
 @pytest.mark.filterwarnings("ignore::ldstop_tf.errors.ConvergenceWarning")
 def test_the_edge_itself_is_left_to_walkers():
     process, square = ld.Diffusion(np.negative, 1.0, 0.0), ld.Observable(lambda x: x[:, 0] ** 2)
-    result = ld.LDSTOPTrainer(process, square, seed=0).fit([-1, 0.4, 0.5], seconds=8, verbose=0)
-    assert result.status[:2].tolist() == ["ok", "ok"] and "Gaussian" not in result.method[2]
+    result = ld.LDSTOPTrainer(process, square, seed=0).fit([0, 0.4, 0.5], seconds=8, verbose=0)
+    assert ["Gaussian" in each for each in result.method] == [True, True, False]
     assert result.status[2] != "ok" or abs(result.scgf[2] - 0.5) < 3 * result.scgf_err[2]
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_coordinate_that_sums_one_baths_noise(turned):
+    """Visco's formula for the heat, here with the edge at k = 0.5415."""
+    axes = np.random.default_rng(0).normal(size=(3, 3)) if turned else np.eye(3)
+    pull, to_plain = np.array([[0, 1, 0], [-1, -1.5, 0], [0, 0, 0]]), np.linalg.inv(axes)
+    noise = axes @ [[0, 0], [2, 1], [2, 0]]
+    process = ld.Diffusion(lambda y: y @ (axes @ pull @ to_plain).T, noise, np.zeros(3))
+    heat = ld.Observable(
+        f=lambda y: -((y @ to_plain[1]) ** 2), g=lambda y: (y @ to_plain[1])[:, None] * to_plain[2]
+    )
+    k = np.array([-0.5, 0.2, 0.45, 0.6])
+    result = ld.LDSTOPTrainer(process, heat).fit(k, verbose=0)
+    exact = 0.75 - np.sqrt(2.25 - 2 * k[:3] * (1 + 2 * k[:3])) / 2
+    assert result.status.tolist() == ["ok", "ok", "ok", "diverged"]
+    assert np.all(np.abs(result.scgf[:3] - exact) <= 3 * result.scgf_err[:3] + 1e-15)
+    assert np.all(result.scgf_err[:3] < 1e-10)
+
+
+@pytest.mark.parametrize("spring", [0.0, 2.0])
+def test_the_current_of_a_free_dumbbell(spring):
+    process = ld.Diffusion(lambda x: 0.3 + spring * (x[:, ::-1] - x), 1.0, [0.0, 1.0])
+    result = ld.LDSTOPTrainer(process, ld.Observable(g=[1.0, 0.0])).fit([-1.0, 2.0], verbose=0)
+    assert_allclose(result.scgf, 0.3 * result.k + result.k**2 / (4 if spring else 2), rtol=1e-12)
