@@ -19,7 +19,6 @@ if arguments.quick:
 else:
     result = trainer.fit([-0.1, -0.05, 0.0], horizon=2.5)
 print(result)  # λ is a lower bound here: `trainer.refine(result)` measures the rest
-result.plot(path=arguments.output / "active_particles.png")
 driven = result.driven(-0.1)
 duration = 0.02 if arguments.quick else 0.5
 driven.plot(duration, path=arguments.output / "active_particles_snapshots.png")

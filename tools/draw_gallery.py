@@ -1,4 +1,4 @@
-"""Run examples at full size, and keep their figures in `docs/gallery`, for the site."""
+"""Run examples, and keep their figures in `docs/gallery`, for the site."""
 
 import argparse
 import shutil

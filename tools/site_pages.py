@@ -51,7 +51,7 @@ def example(script):
 def gallery():
     scripts = {path.stem: path for path in sorted((ROOT / "examples").glob("*.py"))}
     order = dict.fromkeys([*FIRST_EXAMPLES, *scripts])
-    opening = "# Gallery\n\nThe scripts in `examples/`, at full size. Each also takes `--quick`."
+    opening = "# Gallery\n\nThe scripts in `examples/`, as they run. `--quick` makes each small."
     return "\n\n".join([opening, *(example(scripts[name]) for name in order)])
 
 
