@@ -35,7 +35,10 @@ def solved(table: Table, tilt: Tilt) -> Tilt:
             trial = table.newton(tilt, FIRST_RADIUS, tolerance)[0]
             if not trial.spread < tilt.spread / 2:  # traps compete, and Newton's steps would circle
                 trial, trusted = None, tilt.spread / 30
-        tilt = trial or _moved(table, tilt, problem.inverse_iterated())
+        try:
+            tilt = trial or _moved(table, tilt, problem.inverse_iterated())
+        except RuntimeError:  # the shift is the eigenvalue, as far as LU can tell
+            break
         gains = tilt.spread < 0.9 * best.spread or tilt.top < top - 0.01 * before.spread
         idle, top = 0 if gains else idle + 1, min(top, tilt.top)
         best = min(best, tilt, key=lambda each: each.spread)

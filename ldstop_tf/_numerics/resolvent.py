@@ -12,6 +12,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from ldstop_tf._numerics import elimination
 from ldstop_tf._numerics.elimination import LEAST_PIVOT, Solve
+from ldstop_tf._numerics.newton_steps import threads_for
 
 _STIFF = 1e5
 MOST_STATES_ELIMINATED = 400
@@ -75,6 +76,13 @@ def method_for(rates: sparse.csr_array) -> Method:
 def prefers_krylov(method: Method) -> bool:
     """Whether it is tried before any factorisation."""
     return method == "iterative" or (isinstance(method, Ordered) and method.iterations > 0)
+
+
+def more_careful(method: Method) -> list[Method]:
+    """The methods that keep more digits of rare moves, the cheapest first."""
+    if isinstance(method, Ordered) and method.iterations:
+        return ["direct", "elimination"]
+    return [] if method == "elimination" else ["elimination"]
 
 
 def solve_shifted(
@@ -191,7 +199,8 @@ def _krylov(
         return np.subtract(y, image, out=image)
 
     most = method.iterations if isinstance(method, Ordered) else _MOST_ITERATIONS
-    answer = _bicgstab(apply, source / unit, tolerance, most)
+    with threads_for(0):  # NumPy's and SciPy's pools of threads would wait for each other
+        answer = _bicgstab(apply, source / unit, tolerance, most)
     if answer is None and method == "iterative":
         operator = sparse_linalg.LinearOperator((size, size), apply, dtype=float)
         answer, _ = sparse_linalg.lgmres(

@@ -241,12 +241,13 @@ class Table:
         return Averages(law, scgf, a, rate, spread, float(law @ (tilt.scgf - scgf) ** 2), poisson)
 
     def response(self, tilt: Tilt, averages: Averages) -> tuple[Averages, Response]:
-        """Also the averages, made again by elimination if a faster solver lost the rare moves."""
+        """Also the averages, made again with more care if a faster solver lost the rare moves."""
         response = self._respond(tilt, averages, self.method)
-        if self.method != "elimination" and not response.doubt <= _CLOSE:
-            with contextlib.suppress(elimination.FillError):
-                careful = self.averages(tilt, "elimination")
-                return careful, self._respond(tilt, careful, "elimination")
+        for method in resolvent.more_careful(self.method):
+            if not response.doubt <= _CLOSE:
+                with contextlib.suppress(elimination.FillError):
+                    careful = self.averages(tilt, method)
+                    averages, response = careful, self._respond(tilt, careful, method)
         return averages, response
 
     @np.errstate(all="ignore")
