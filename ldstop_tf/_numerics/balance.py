@@ -36,7 +36,7 @@ class Balance(NamedTuple):
         if len(reached) < size:
             return None
         in_tree = np.flatnonzero(parents[targets] == sources)
-        parents[0], heights = 0, []
+        parents[0], heights = 0, list[np.ndarray]()
         for values in (np.log(matrix.data), on_move):
             rises = values - values[turned.data]
             height, above = np.zeros(size), parents

@@ -35,7 +35,8 @@ def draw(figure: Figure, bundles: Sequence[Bundle], name: str) -> None:
     """A row for each coordinate: one path of each process, and their stationary laws."""
     count = bundles[0].states.shape[2]
     rows = min(count, MOST_COORDINATES)
-    upper, lower = figure.subfigures(2, height_ratios=[0.6 + 1.8 * rows, 1.8])
+    grid = figure.add_gridspec(2, height_ratios=[0.6 + 1.8 * rows, 1.8])
+    upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     widths = [3] * len(bundles) + [1]
     panels = upper.subplots(rows, len(widths), sharey="row", squeeze=False, width_ratios=widths)
     end = _common_end(bundles)

@@ -67,7 +67,7 @@ class Observable:
             raise TypeError(
                 "A stack cannot be added or scaled. Combine its parts, then stack them."
             )
-        parts = {
+        parts: dict[str, Any] = {
             name: Combination.of([(own, getattr(self, name)), (theirs, getattr(other, name))])
             for name in _PARTS
         }

@@ -69,8 +69,8 @@ class _Driven:
     def estimates(self, k: float) -> tuple[np.ndarray, np.ndarray]:
         """λ, a, I and λ″; and the sizes of the terms that each is a sum of."""
         response = self.model.g + self.gradient(self.a)
-        forms = k * self.a - self.cost, self.a, self.cost
-        forms += (response.T @ self.model.diffusion @ response,)  # type: ignore[assignment]
+        variance = response.T @ self.model.diffusion @ response
+        forms = k * self.a - self.cost, self.a, self.cost, variance
         sizes = np.array([np.abs(form * self.moments).sum() for form in forms])
         sizes[0] = abs(k) * sizes[1] + sizes[2]
         return np.array([self.average(form) for form in forms]), sizes
@@ -185,7 +185,8 @@ class GaussianSolver:
         return Solution(
             Outcome.SETTLED,
             _METHOD,
-            *np.column_stack([values, errors]).ravel(),
+            *(values[0], errors[0], values[1], errors[1]),
+            *(values[2], errors[2], values[3], errors[3]),
             a_spread=driven.a_spread,
             weights=QuadraticPotential.weights_for(
                 gradient, centre, scale, np.diag(driven.model.diffusion) * scale**2
