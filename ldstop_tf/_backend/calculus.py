@@ -14,7 +14,8 @@ def gradient(function: Field, x: tf.Tensor) -> tf.Tensor:
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(x)
         value = function(x)
-    return tape.gradient(value, x, unconnected_gradients="zero")
+    # Dense, also where the field gathers rows.
+    return tf.convert_to_tensor(tape.gradient(value, x, unconnected_gradients="zero"))
 
 
 # A noise is [d] (diagonal), [d, m] (constant) or [batch, d, m].
