@@ -1,7 +1,6 @@
 """Running kernels: traced, in chunks of rows, across replicas, and with XLA where it works."""
 
 import functools
-import os
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeAlias, TypeVar
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ldstop_tf._backend import devices, python_calls
 from ldstop_tf._backend.tracing import compiled, traced
+from ldstop_tf._numerics.blocks import cores
 from ldstop_tf.errors import CompilationWarning, warn_at_caller
 
 WORKING_NUMBERS = 2**24  # in the arrays of one chunk of rows, on one replica
@@ -56,7 +56,7 @@ class Runtime:
 
     @functools.cached_property
     def threads(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(min(_cores(), _MOST_THREADS))
+        return ThreadPoolExecutor(min(cores(), _MOST_THREADS))
 
     def kernel(self, name: Hashable, build: Build, rows: int, footprint: int) -> "Kernel":
         """The kernel of this name for about `rows` rows, made the first time it is asked for."""
@@ -167,8 +167,3 @@ class Kernel:
             )
 
         return traced(distributed).get_concrete_function(*arguments)
-
-
-def _cores() -> int:
-    """Those that this process may use, which on a cluster are fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -15,14 +15,22 @@ def digest(*arrays: ArrayLike | Callable[[], Iterable[np.ndarray]]) -> str:
     """
     hashed = hashlib.sha256()
     for array, of_exponents in itertools.product(arrays, (False, True)):
-        for piece in array() if callable(array) else [array]:
-            numbers = np.nan_to_num(np.asarray(piece, float), nan=-1.0, posinf=-2.0, neginf=-3.0)
+        for piece in array() if callable(array) else _pieces(array):
+            numbers = np.asarray(piece, float)
+            if not np.isfinite(numbers).all():
+                numbers = np.nan_to_num(numbers, nan=-1.0, posinf=-2.0, neginf=-3.0)
             mantissa, exponent = np.frexp(numbers * 1.1234567)  # moves round numbers off the edges
             kept = (
                 exponent.astype("<i4") if of_exponents else np.rint(mantissa * 2**32).astype("<i8")
             )
             hashed.update(kept.tobytes())
     return hashed.hexdigest()[:16]
+
+
+def _pieces(array: ArrayLike) -> list[np.ndarray]:
+    """Short enough for the cache."""
+    flat = np.ravel(array)
+    return [flat[start : start + 2**15] for start in range(0, len(flat), 2**15)]
 
 
 def outline(groups: np.ndarray, bits: int) -> str:

@@ -10,7 +10,8 @@ from ldstop_tf._numerics import resolvent
 from ldstop_tf._numerics.table import FIRST_RADIUS, Table, Tilt
 
 _MOST_ROUNDS, _MOST_SWEEPS, _SWEEPS_BETWEEN_LOOKS, _MOST_SOLVES = 40, 256, 8, 12
-_FAR = 0.02  # the width of the bracket, in escape rates, above which sweeps are worth their cost
+# Widths of the bracket, in escape rates, above which sweeps pay before the other two steps.
+_FAR, _BEYOND_NEWTON = 0.02, 0.5
 _STEEPEST, _TINY = 300.0, 1e-280
 
 
@@ -22,16 +23,17 @@ def solved(table: Table, tilt: Tilt) -> Tilt:
         if not 0 < tilt.spread < np.inf or idle > 2:
             break
         before, problem = tilt, _Shifted(table, tilt)
-        if (width := problem.width(problem.ones)) > _FAR:
+        is_newtons = resolvent.prefers_krylov(table.method) and tilt.spread < trusted
+        if (width := problem.width()) > (_BEYOND_NEWTON if is_newtons else _FAR):
             tilt = _moved(table, tilt, problem.swept())
             if not 0 < tilt.spread < np.inf:
                 return min(best, tilt, key=lambda each: each.spread)
             problem = _Shifted(table, tilt)
-            width = problem.width(problem.ones)
+            width = problem.width()
         trial = None
         if resolvent.prefers_krylov(table.method) and tilt.spread < trusted:
             # The linear error need be no smaller than the quadratic one, nor than rounding.
-            tolerance = np.clip(max(width, 0.1 * problem.rounding / tilt.spread), 1e-8, 1e-3)
+            tolerance = np.clip(max(width, 0.03 * problem.rounding / tilt.spread), 1e-8, 1e-3)
             trial = table.newton(tilt, FIRST_RADIUS, tolerance)[0]
             if not trial.spread < tilt.spread / 2:  # traps compete, and Newton's steps would circle
                 trial, trusted = None, tilt.spread / 30
@@ -59,16 +61,17 @@ class _Shifted:
         below = np.max(tilt.scgf + tilt.rounding) - tilt.scgf
         self.killing = below if table.timed else np.expm1(np.minimum(below, _STEEPEST))
         self.weight = self.ones if table.timed else 1 + self.killing
-        self.escape = self.rates @ self.ones
+        self.escape = self.rates.sum(axis=1)
         self.holding = self.killing + self.escape
 
-    def _quotients(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _quotients(self, u: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Of each state's inflow over its outflow, for the least s that keeps them at most 1."""
-        inflow = self.rates @ u / u
+        inflow = self.escape if u is None else self.rates @ u / u
         top = np.max((inflow - self.holding) / self.weight)
         return inflow, np.maximum(self.holding + top * self.weight, inflow)
 
-    def width(self, u: np.ndarray) -> float:
+    def width(self, u: np.ndarray | None = None) -> float:
+        """Of the bracket that `u` gives, in escape rates; by default u is 1."""
         inflow, outflow = self._quotients(u)
         return float(-np.log(np.min(inflow / outflow)))
 

@@ -6,11 +6,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-from ldstop_tf._numerics import elimination
+from ldstop_tf._numerics import blocks, elimination, krylov
 from ldstop_tf._numerics.elimination import LEAST_PIVOT, Solve
 from ldstop_tf._numerics.newton_steps import threads_for
 
@@ -67,7 +66,9 @@ def method_for(rates: sparse.csr_array) -> Method:
         positive = rates.data[rates.data > 0]
         stiff = positive.size and positive.max() > _STIFF * positive.min()
         return "elimination" if stiff or size <= 16 else "direct"
-    pattern = sparse.csr_array(rates + rates.T + sparse.eye_array(size))
+    parts = np.ones(rates.nnz, bool), rates.indices.astype(np.int32), rates.indptr.astype(np.int32)
+    links = sparse.csr_array(parts, rates.shape)
+    pattern = sparse.csr_array(links + links.T + sparse.eye_array(size, dtype=bool, format="csr"))
     position = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
     width = position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
     return "direct" if np.sum(width.astype(float) ** 2) <= _MOST_DIRECT_WORK else "iterative"
@@ -187,55 +188,26 @@ def _krylov(
     """
     if not prefers_krylov(method):
         return None
-    size, moves = len(source), rates.T if transposed else rates
-    diagonal = np.maximum(rates @ np.ones(size) + killing, LEAST_PIVOT)
-    level, unit = np.median(diagonal) / diagonal.sum(), np.abs(source).max() or 1.0
+    moves, unit = sparse.csr_array(rates.T) if transposed else rates, np.abs(source).max() or 1.0
+    diagonal = np.maximum(rates.sum(axis=1) + killing, LEAST_PIVOT)
+    level = lifted * np.median(diagonal) / diagonal.sum()
 
-    def apply(y: np.ndarray) -> np.ndarray:  # to u = y / diagonal, which is Jacobi's scaling
-        u = y / diagonal
-        image = moves @ u
-        if lifted:
-            image -= level * u.sum() * diagonal if transposed else level * y.sum()
-        return np.subtract(y, image, out=image)
+    def operator(dtype: type) -> krylov.Operator:
+        moved, scales = blocks.product(moves, dtype), diagonal.astype(dtype, copy=False)
+
+        def apply(y: np.ndarray) -> np.ndarray:  # to u = y / diagonal, which is Jacobi's scaling
+            u = y / scales
+            image = moved(u)
+            image -= float(level * u.sum()) * scales if transposed else float(level * y.sum())
+            return np.subtract(y, image, out=image)
+
+        return apply
 
     most = method.iterations if isinstance(method, Ordered) else _MOST_ITERATIONS
-    with threads_for(0):  # NumPy's and SciPy's pools of threads would wait for each other
-        answer = _bicgstab(apply, source / unit, tolerance, most)
+    with threads_for(0), np.errstate(all="ignore"):  # pools of threads would wait for each other
+        apply, rough = operator(np.float64), operator(np.float32) if blocks.is_huge(moves) else None
+        answer = krylov.solve(apply, source / unit, tolerance, most, rough)
     if answer is None and method == "iterative":
-        operator = sparse_linalg.LinearOperator((size, size), apply, dtype=float)
-        answer, _ = sparse_linalg.lgmres(
-            operator, source / unit, rtol=tolerance, maxiter=most // 30
-        )
+        whole = sparse_linalg.LinearOperator(rates.shape, apply, dtype=float)
+        answer, _ = sparse_linalg.lgmres(whole, source / unit, rtol=tolerance, maxiter=most // 30)
     return None if answer is None else answer * (unit / diagonal)
-
-
-@np.errstate(all="ignore")
-def _bicgstab(
-    apply: Callable[[np.ndarray], np.ndarray], source: np.ndarray, tolerance: float, most: int
-) -> np.ndarray | None:
-    """In place, since SciPy's spends longer on its copies than on the matrix. None if it fails."""
-    answer, residual, direction = np.zeros_like(source), source.copy(), source.copy()
-    # A shadow that is the source itself breaks down where that is one state, or a few.
-    shadow = source + np.linalg.norm(source) / len(source) ** 0.5 * _signs(len(source))
-    enough, overlap = tolerance**2 * (source @ source), shadow @ source
-    for _ in range(most):
-        if not enough < (left := residual @ residual) < np.inf:
-            return answer if left <= enough else None
-        pushed = apply(direction)
-        alpha = overlap / (shadow @ pushed)
-        blas.daxpy(direction, answer, a=alpha)
-        blas.daxpy(pushed, residual, a=-alpha)
-        smoothed = apply(residual)
-        omega = (smoothed @ residual) / (smoothed @ smoothed + LEAST_PIVOT**2)
-        blas.daxpy(residual, answer, a=omega)
-        blas.daxpy(smoothed, residual, a=-omega)
-        before, overlap = overlap, shadow @ residual
-        blas.daxpy(pushed, direction, a=-omega)
-        direction *= overlap / before * alpha / omega
-        direction += residual
-    return None
-
-
-@functools.lru_cache(1)
-def _signs(size: int) -> np.ndarray:
-    return np.random.RandomState(0).choice(np.array([-1, 1], np.int8), size)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ldstop_tf._numerics import elimination, resolvent
+from ldstop_tf._numerics import blocks, elimination, resolvent
 from ldstop_tf._numerics.balance import Balance
 
 FIRST_RADIUS = 4.0
@@ -117,25 +117,14 @@ class Table:
         return np.flatnonzero(self.sources == self.targets)
 
     @functools.cached_property
-    def _log_base(self) -> np.ndarray:
-        return np.log(self.matrix.data)
-
-    @functools.cached_property
-    def _degrees(self) -> np.ndarray:
-        return np.diff(self.matrix.indptr)
-
-    @functools.cached_property
-    def _summing(self) -> sparse.csr_array:
-        """A product with it is several times faster than `np.bincount`."""
-        count, starts = len(self.targets), self.matrix.indptr
-        parts = np.ones(count), np.arange(count, dtype=starts.dtype), starts
-        return sparse.csr_array(parts, (len(self.in_state), count))
+    def _blocks(self) -> list[blocks.Block]:
+        return blocks.Block.all_of(self.matrix)
 
     def _sum(self, on_moves: np.ndarray) -> np.ndarray:
-        return self._summing @ on_moves
+        return np.concatenate([block.sum(on_moves[block.moves]) for block in self._blocks])
 
-    def _at_sources(self, on_states: np.ndarray) -> np.ndarray:
-        return on_states.take(self.sources)
+    def _spread(self, on_states: np.ndarray) -> np.ndarray:
+        return np.repeat(on_states, np.diff(self.matrix.indptr))
 
     def rates(self, entries: np.ndarray) -> sparse.csr_array:
         """Between states: a move that stays put has none."""
@@ -147,32 +136,38 @@ class Table:
     @np.errstate(all="ignore")
     def tilt(self, potential: np.ndarray, k: float) -> Tilt:
         """Everything stays in the log domain, where V may span thousands."""
-        here, there = self._at_sources(potential), potential.take(self.targets)
-        base, factor = self.matrix.data, k * self.on_move
+        found = blocks.each(functools.partial(self._tilted, potential, k), self._blocks)
+        return Tilt(potential, k, *map(np.concatenate, zip(*found, strict=True)))
+
+    @np.errstate(all="ignore")
+    def _tilted(self, potential: np.ndarray, k: float, block: blocks.Block) -> list[np.ndarray]:
+        rows, moves = block.rows, block.moves
+        here, there = block.spread(potential[rows]), potential.take(block.targets)
+        base, factor = self.matrix.data[moves], k * self.on_move[moves]
+        loss = self.loss[rows] if isinstance(self.loss, np.ndarray) else self.loss
         size = np.abs(here) + np.abs(there)
-        size[self._stays] = 0.0
+        size[block.stays] = 0.0
         size += np.abs(factor)
         factor += there - here
         excess = base * np.expm1(factor)
         if self.timed:
-            entries = base * np.exp(factor)
-            scgf = self._sum(excess) + k * self.in_state - self.loss
-            size = (
-                self._sum(entries * size + np.abs(excess)) + np.abs(k * self.in_state) + self.loss
-            )
+            entries, held = base * np.exp(factor), k * self.in_state[rows]
+            scgf = block.sum(excess) + held - loss
+            size = block.sum(entries * size + np.abs(excess)) + np.abs(held) + loss
         else:
-            logits = self._log_base + factor
-            top = np.maximum.reduceat(logits, self.matrix.indptr[:-1])
-            entries = np.exp(logits - self._at_sources(top))
-            total = self._sum(entries)
-            scgf, entries = top + np.log(total), entries / self._at_sources(total)
+            log_base = np.log(base)
+            logits = log_base + factor
+            top = np.maximum.reduceat(logits, block.starts[:-1])
+            entries = np.exp(logits - block.spread(top))
+            total = block.sum(entries)
+            scgf, entries = top + np.log(total), entries / block.spread(total)
             # Near zero, the logarithm of a sum near one would lose the digits that matter.
-            gross = self._sum(np.abs(excess)) + self.loss
+            gross = block.sum(np.abs(excess)) + loss
             small = gross < 0.5
-            scgf = np.where(small, np.log1p(self._sum(excess) - self.loss), scgf)
-            size = self._sum(entries * size) + np.where(small, gross, 1.0)
-            size += np.where(small, 0.0, np.abs(top) - self._sum(entries * self._log_base))
-        return Tilt(potential, k, entries, scgf, _ROUNDING * size)
+            scgf = np.where(small, np.log1p(block.sum(excess) - loss), scgf)
+            size = block.sum(entries * size) + np.where(small, gross, 1.0)
+            size += np.where(small, 0.0, np.abs(top) - block.sum(entries * log_base))
+        return [entries, scgf, _ROUNDING * size]
 
     def improve(self, tilt: Tilt, radius: float) -> tuple[Tilt, float]:
         """A step that narrows the bracket, and the next radius for Newton's."""
@@ -221,10 +216,10 @@ class Table:
 
     def _local_rate(self, tilt: Tilt) -> np.ndarray:
         """The KL rate as a sum of positive terms, since k a − λ may cancel to nothing."""
-        change = tilt.potential[self.targets] - tilt.potential[self.sources]
+        change = tilt.potential[self.targets] - self._spread(tilt.potential)
         log_ratio = tilt.k * self.on_move + change
         if not self.timed:
-            log_ratio -= tilt.scgf[self.sources]
+            log_ratio -= self._spread(tilt.scgf)
         terms = tilt.entries * log_ratio - self.matrix.data * np.expm1(np.minimum(log_ratio, 709))
         return self._sum(np.maximum(terms, 0.0)) + self.loss
 
@@ -256,28 +251,34 @@ class Table:
         local_a = self._local_a(tilt, plain[law.argmax()])
         tangent = averages.poisson(local_a)
         tangent -= tangent[law.argmax()]
-        rise = tangent[self.targets] - tangent[self.sources]
+        rise = tangent[self.targets] - self._spread(tangent)
         if method == "elimination":  # only the floor under its pivots can mislead it
             error = elimination.LEAST_PIVOT * np.abs(tangent).max()
         else:  # for any u, a lies between the extremes of its local value plus L u
             error = np.abs(local_a + self._sum(tilt.entries * rise) - law @ local_a).max()
         scale = np.ptp(local_a) + 1e-4 * np.abs(plain).max()
-        curvature = self._curvature(tilt, law, local_a, tangent)
+        curvature = self._curvature(tilt, law, local_a, tangent, rise, law @ plain)
         return Response(tangent - law @ tangent, curvature, error / scale if error else 0.0)
 
-    def _curvature(self, tilt: Tilt, law: np.ndarray, local_a: np.ndarray, u: np.ndarray) -> float:
+    def _curvature(
+        self,
+        tilt: Tilt,
+        law: np.ndarray,
+        local_a: np.ndarray,
+        u: np.ndarray,
+        rise: np.ndarray,
+        a: float,
+    ) -> float:
         """A sum of squares; multiplied out where u is so large that its differences are noise."""
-        flux, here = law[self.sources] * tilt.entries, u[self.sources]
-        rise, gain = u[self.targets] - here, self.on_move
-        if not self.timed:
-            gain = gain - law @ self._local_a(tilt)
+        flux, here = self._spread(law) * tilt.entries, self._spread(u)
+        gain = self.on_move if self.timed else self.on_move - a
         terms = np.array([flux @ gain**2, 2 * flux @ (gain * rise), 0.0])
         terms[2] = 2 * law @ ((local_a - law @ local_a) * u)
         if _ROUNDING * flux @ here**2 > np.abs(terms).sum():
             return float(terms.sum())
         change = self.on_move + rise
         if not self.timed:
-            change -= self._sum(tilt.entries * change)[self.sources]
+            change -= self._spread(self._sum(tilt.entries * change))
         return float(flux @ change**2)
 
     def value_of(self, entries: np.ndarray, reward: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 import ldstop_tf as ld
-from ldstop_tf._numerics import resolvent
+from ldstop_tf._numerics import blocks, resolvent
 from ldstop_tf._numerics.balance import Balance
 
 pytestmark = pytest.mark.filterwarnings("error::ldstop_tf.errors.LDSTOPWarning")
@@ -33,9 +33,11 @@ def dense_answer(matrix, f, g, k, timed):
     return (value, a) if timed else (np.log(value), a / value)
 
 
-@pytest.fixture(params=["LU", "Krylov", "Krylov, then LU"])
+@pytest.fixture(params=["LU", "Krylov", "Krylov in blocks", "Krylov, then LU"])
 def solver(request, monkeypatch):
-    if request.param == "Krylov":
+    if request.param == "Krylov in blocks":  # and so partly in single precision
+        monkeypatch.setattr(blocks, "_ENTRIES", 300)
+    if request.param in ("Krylov", "Krylov in blocks"):
         monkeypatch.setattr(resolvent, "_MOST_DIRECT_WORK", 0)
     elif request.param != "LU":
         monkeypatch.setattr(resolvent, "_FEW_ITERATIONS", 0)
