@@ -36,5 +36,5 @@ class Mirrored(np.random.Generator):
         shape = (np.broadcast(low, high).shape or None) if size is None else size
         return low + np.subtract(high, low) * self.random(shape)
 
-    def spawn(self, n_children: int) -> list[np.random.Generator]:
+    def spawn(self, n_children: int) -> list[Any]:
         return np.random.Generator(self.bit_generator).spawn(n_children)

@@ -265,7 +265,7 @@ class Control(keras.Model):
         if example.dtype.kind == "f" and self.space.kind != "iid":
             example = (example + random.uniform(size=example.shape)).astype(example.dtype)
         elif self.space.kind == "listed":
-            example = random.randint(self.space.states, size=example.shape).astype(np.int32)
+            example = np.asarray(random.randint(self.space.states, size=example.shape), np.int32)
         with self.holding(tf.constant(flat)):
             size = np.abs(np.asarray(self._as_stored(tf.constant(example)), float)).sum()
         # Few digits, which another processor's rounding leaves alone.

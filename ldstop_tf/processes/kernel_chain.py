@@ -531,7 +531,7 @@ class _KernelChecks(Checks):
 class _KernelSearch(Search):
     def __init__(self, dynamics: _KernelDynamics) -> None:
         self.dynamics = dynamics
-        self.has_no_ends = dynamics.ends is not None and np.isinf(dynamics.ends).all()
+        self.has_no_ends = dynamics.ends is not None and bool(np.isinf(dynamics.ends).all())
         self.has_no_ends &= dynamics.killing is None
 
     def extent(self) -> tuple[float, float]:

@@ -25,7 +25,7 @@ def diverges(terrain: Terrain, k: float) -> bool:
     loops[::2, 1:3] = loops[::4, 3] = 0.0
     points = np.broadcast_to(loops[:64:4], (len(_RADII), 16, 4, model.size))
     finite = np.isfinite(_earnings(terrain, k, points, _RADII[:, None], 1)[0]).all(axis=1)
-    radius = _RADII[max(np.cumprod(finite).sum() - 3, 0)]  # short of any overflow
+    radius = _RADII[max(int(np.cumprod(finite).sum()) - 3, 0)]  # short of any overflow
     spread = 0.5
     for _ in range(_ROUNDS if model.size > 1 else 1):
         net, gross = _earnings(terrain, k, loops, radius, 12)
