@@ -131,7 +131,9 @@ def matrices():
     ):
         if problem[0] == "power grid" and not POWER_GRID.exists():
             continue
-        ours, theirs = (isolated(f"matrices.{side}", *problem) for side in ("ours", "by_arpack"))
+        turns = 3 if problem[1] > 10**5 else 1  # a shared machine's memory is slow by fits
+        runs = [isolated(f"matrices.{side}", *problem) for side in ("ours", "by_arpack") * turns]
+        ours, theirs = (min(runs[side::2], key=lambda run: run["seconds"]) for side in (0, 1))
         apart = (np.abs(np.subtract(ours[part], theirs[part])).max() for part in ("scgf", "a"))
         yield (
             name + ("" if ours["ok"] else ", not all ok"),

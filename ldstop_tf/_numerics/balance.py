@@ -25,9 +25,8 @@ class Balance(NamedTuple):
         if not matrix.has_canonical_format:
             return None
         size, targets = matrix.shape[0], matrix.indices
-        turned = sparse.csr_array(
-            (np.arange(matrix.nnz), targets, matrix.indptr), matrix.shape
-        ).tocsc()
+        parts = (part.astype(np.int32) for part in (np.arange(matrix.nnz), targets, matrix.indptr))
+        turned = sparse.csr_array(tuple(parts), matrix.shape).tocsc()
         if not (
             np.array_equal(turned.indices, targets) and np.array_equal(turned.indptr, matrix.indptr)
         ):

@@ -4,9 +4,12 @@ The right eigenvector of that matrix is near 1 in every state, so the smallest e
 keep their digits. Nothing here is trusted: Newton's method goes on from whatever it gives.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
-from ldstop_tf._numerics import resolvent
+from ldstop_tf._numerics import blocks, resolvent
 from ldstop_tf._numerics.table import FIRST_RADIUS, Table, Tilt
 
 _MOST_ROUNDS, _MOST_SWEEPS, _SWEEPS_BETWEEN_LOOKS, _MOST_SOLVES = 40, 256, 8, 12
@@ -64,9 +67,13 @@ class _Shifted:
         self.escape = self.rates.sum(axis=1)
         self.holding = self.killing + self.escape
 
+    @functools.cached_property
+    def _moved(self) -> Callable[[np.ndarray], np.ndarray]:
+        return blocks.product(self.rates, float)
+
     def _quotients(self, u: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Of each state's inflow over its outflow, for the least s that keeps them at most 1."""
-        inflow = self.escape if u is None else self.rates @ u / u
+        inflow = self.escape if u is None else self._moved(u) / u
         top = np.max((inflow - self.holding) / self.weight)
         return inflow, np.maximum(self.holding + top * self.weight, inflow)
 
@@ -79,9 +86,9 @@ class _Shifted:
         """Jacobi's sweeps, each half a step in V, which damps a period and suits steep tails."""
         u, width = self.ones.copy(), np.inf
         for _ in range(0, _MOST_SWEEPS, _SWEEPS_BETWEEN_LOOKS):
-            kept, outflow = u.copy(), self._quotients(u)[1]
+            kept, outflow = u, self._quotients(u if width < np.inf else None)[1]
             for _ in range(_SWEEPS_BETWEEN_LOOKS):
-                u = np.sqrt(u) * np.sqrt(self.rates @ u / outflow)
+                u = np.sqrt(u) * np.sqrt(self._moved(u) / outflow)
             u /= u.max()
             if not u.min() > _TINY:
                 return np.fmax(u, _TINY) if np.isfinite(u).all() else kept
