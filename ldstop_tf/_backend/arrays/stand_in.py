@@ -69,13 +69,16 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> "StandIn":
         parts = unwrapped(key if isinstance(key, tuple) else (key,))
-        read = functools.partial(self._at, parts)
+        latest: list[tf.Tensor] = []
+
+        def read() -> tf.Tensor:  # a slice is slow to trace, so it is kept until the base changes
+            if (base := self.read()) is not (latest[0] if latest else None):
+                latest[:] = base, indexing.read(base, parts)
+            return latest[1]
+
         if not indexing.is_basic(parts) or read().shape.rank == 0:
             return StandIn(read())
         return _View(read, functools.partial(self.__setitem__, key))
-
-    def _at(self, key: indexing.Key) -> tf.Tensor:
-        return indexing.read(self.read(), key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         x, value = self.read(), unwrapped(value)
