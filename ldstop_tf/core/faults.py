@@ -138,6 +138,24 @@ class Fault(enum.Enum):
         "Write a continuous `g` that repeats. Adding the gradient of a bounded, continuous "
         "function to it changes no result.",
     )
+    BOUNDARY_TERM = (
+        "λ(k) is infinite because of a boundary term: `g` adds a function of the final state, "
+        "whose exponential has no finite mean at this k.",
+        "Use a k nearer to 0, or subtract that function's gradient from `g`.",
+    )
+    UNVISITED_STATES = (
+        "States that were never visited may carry the weight: {}.",
+        "Fit again with x0 among them and take the larger λ, or use a k nearer to 0.",
+    )
+    NAN_GRADIENT = (
+        "The gradient is NaN, although the paths are finite.",
+        "A function has no derivative at some states, as in the unused branch of a `where`. Clip "
+        'its argument there, or use gradient="score" or "newton".',
+    )
+    TIME_STEP_BIAS = (
+        "Steps of dt = {:g} bias the result by more than its error.",
+        "Lower dt.",
+    )
 
     def __init__(self, cause: str, remedy: str) -> None:
         self.cause, self.remedy = cause, remedy
