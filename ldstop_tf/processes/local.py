@@ -234,9 +234,10 @@ class RuleDynamics(Dynamics):
             return None
         try:
             rule = Rule(self.rule.process, self.rule.observable, "float64", check=False)
-            return Tables(rule, self.rule.changes)
+            tables = Tables(rule, self.rule.changes)
         except UnsuitableError:
             return None
+        return tables if tables.long_range is None else None
 
     @functools.cached_property
     def geometry(self) -> Geometry:

@@ -154,12 +154,15 @@ class Rule:
     def f(self, x: tf.Tensor) -> tf.Tensor:
         return functions.tidy(self._f(x) if callable(self._f) else self._f, x)
 
-    def g(self, x: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-        """`[batch, moves]`, and zero on moves that are not possible."""
+    def g(self, x: tf.Tensor, weights: tf.Tensor, following: tf.Tensor | None = None) -> tf.Tensor:
+        """`[batch, moves]`, and zero on moves that are not possible.
+
+        `following` are the next states, if they are known already.
+        """
         if self._terms:
-            return self._terms.total(lambda rule: rule.g(x, weights))
+            return self._terms.total(lambda rule: rule.g(x, weights, following))
         if self.g_on_pairs:
-            following = self.neighbours(x)
+            following = self.neighbours(x) if following is None else following
             g = self.on_each(self._g, x[:, None] + tf.zeros_like(following), following)
         elif callable(self._g):
             g = functions.tidy(self._g(x), x, [self.count])

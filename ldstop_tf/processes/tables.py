@@ -1,4 +1,7 @@
-"""A rule and its observable as tables on a few sites each, found by probing and then verified."""
+"""A rule and its observable as tables on a few sites each.
+
+The traced functions show which sites each table must cover. Probes then check the tables.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -9,6 +12,7 @@ import tensorflow as tf
 
 from ldstop_tf.core.lattices import Geometry
 from ldstop_tf.core.space import Changes
+from ldstop_tf.processes.locality import Locality, covered
 from ldstop_tf.processes.rule import Rule
 
 _CHUNK = 2**22  # numbers in one reading
@@ -40,13 +44,25 @@ class Term(NamedTuple):
 
 
 class Tables:
-    """The moves that can happen, and the parts of f. They are not trusted until verified."""
+    """The moves that can happen, and the parts of f.
+
+    Attributes:
+        is_proved: Whether the tables hold at every state. Otherwise the functions are too large
+            to analyse, and the tables have only been tried on probes.
+        long_range: The terms of f that read too many sites for a table, if it has any.
+    """
 
     def __init__(self, rule: Rule, changes: Changes) -> None:
         self.rule, self.changes, self.values = rule, changes, changes.values
         self.size, self._start = rule.x0.size, rule.x0.astype(int).ravel()
         self._is_line = sum(length > 1 for length in rule.shape) < 2
         probes = self.probes = self._probes()
+        self._locality = Locality(rule, changes)
+        self.is_proved = self._locality.is_known
+        self._f_windows = list(self._windows_for_f())
+        self.long_range, self._short_range = self._locality.split_f(self._f_windows)
+        if self.long_range is not None and not self._is_line:
+            raise UnsuitableError("f has terms that read sites far apart")
         self._all_moves = self._first(
             self._tabulated_moves(), self._moves_agree, probes, "rates or g"
         )
@@ -64,7 +80,14 @@ class Tables:
             [term.at(term.weight, states) for term in self.moves],
             [term.at(term.weight * term.gain, states) for term in self.moves],
         )
+        groups[0].append(self._long_range_at(states))
         return np.array([np.sum(group, axis=0) for group in groups])
+
+    def _long_range_at(self, states: np.ndarray) -> np.ndarray:
+        return np.zeros(len(states)) if self.long_range is None else self.long_range(states)[:, 0]
+
+    def _short_range_at(self, states: np.ndarray) -> np.ndarray:
+        return self._read(self.rule.f, states) - self._long_range_at(states)
 
     @staticmethod
     def _first(
@@ -126,6 +149,8 @@ class Tables:
                 by_window.setdefault(tuple(near.tolist()), []).append(move)
             if self.values ** max(map(len, by_window)) > MOST_PATTERNS:
                 return
+            if not self._locality.moves_read_only(by_window):
+                continue
             terms = {}
             for group in _apart(by_window):
                 found = self._read(self._rates_and_g, self._filled(*group))
@@ -147,66 +172,47 @@ class Tables:
             and np.all(np.abs(own_g - g) <= slack)
         )
 
-    def _tabulated_f(self) -> Iterator[list[Term]]:
-        """Each run holds what its first site adds, by differing from x0, given the others."""
-        base = self._read(self.rule.f, self._start[None])[0]
-        constant = Term((), (), np.array(base), np.zeros(()))
-        yield [constant]
-        if not self._is_line:
-            yield from self._tabulated_f_by_site()
+    def _windows_for_f(self) -> Iterator[list[tuple[int, ...]]]:
+        """A window that begins at each site, wider every time."""
+        yield []
+        if self._is_line:
+            for length in range(1, min(2 * _MOST_MARGIN, self.size) + 1):
+                if self.values**length > MOST_PATTERNS:
+                    return
+                # Runs that wrap would count some clusters twice on a short ring.
+                end = np.inf if 2 * length <= self.size + 1 else self.size
+                runs = (np.arange(i, min(i + length, end), dtype=int) for i in range(self.size))
+                yield [tuple((run % self.size).tolist()) for run in runs]
             return
-        for length in range(1, min(2 * _MOST_MARGIN, self.size) + 1):
-            if self.values**length > MOST_PATTERNS:
-                return
-            # Runs that wrap would count some clusters twice on a short ring.
-            wraps = 2 * length <= self.size + 1
-            terms = [constant]
-            for first in range(self.size):
-                last = first + length if wraps else min(first + length, self.size)
-                sites = tuple((np.arange(first, last) % self.size).tolist())
-                table = self._read(self.rule.f, self._filled(sites))
-                rounding = 16 * np.finfo(float).eps * np.abs(table).max()
-                table = table.reshape([self.values] * len(sites))
-                table = table - table[self._start[first]]
-                terms.append(_trimmed(Term(sites, (0,) * len(sites), table, 0 * table), rounding))
-            yield terms
-
-    def _tabulated_f_by_site(self) -> Iterator[list[Term]]:
-        """What each site adds to the empty lattice, given the later sites around it."""
-        empty = np.zeros(self.size, np.int8)
-        constant = Term((), (), np.array(self._read(self.rule.f, empty[None])[0]), np.zeros(()))
         for around in self._surroundings():
             windows = [tuple(np.unique(row[row >= i]).tolist()) for i, row in enumerate(around)]
-            is_small = self.values ** max(map(len, windows)) <= MOST_PATTERNS
-            if not (is_small and self._reads_only(windows)):
+            if self.values ** max(map(len, windows)) <= MOST_PATTERNS:
+                yield windows
+
+    def _tabulated_f(self) -> Iterator[list[Term]]:
+        """Each window holds what its first site adds to a base state, given its other sites."""
+        base = self._start if self._is_line else np.zeros(self.size, np.int8)
+        constant = Term((), (), np.array(self._short_range_at(base[None])[0]), np.zeros(()))
+        for windows in self._f_windows:
+            if not covered(self._short_range, windows).all():
                 continue
-            terms, rows = [constant], max(1, _CHUNK // self.values ** len(windows[0]) // self.size)
-            for first in range(0, self.size, rows):
-                filled = [self._filled(own, start=empty) for own in windows[first : first + rows]]
-                found = self._read(self.rule.f, np.concatenate(filled))
+            terms = [constant]
+            rows = max(1, _CHUNK // self.values ** max(map(len, windows), default=0) // self.size)
+            for first in range(0, len(windows), rows):
+                filled = [self._filled(own, start=base) for own in windows[first : first + rows]]
+                found = self._short_range_at(np.concatenate(filled))
                 tables = np.split(found, np.cumsum([len(each) for each in filled])[:-1])
                 for sites, table in zip(windows[first:], tables, strict=False):
                     rounding = 16 * np.finfo(float).eps * np.abs(table).max()
                     table = table.reshape([self.values] * len(sites))
-                    term = Term(sites, (0,) * len(sites), table - table[0], 0 * table)
+                    term = Term(sites, (0,) * len(sites), table - table[base[sites[0]]], 0 * table)
                     terms.append(_trimmed(term, rounding))
             yield terms
-
-    def _reads_only(self, windows: list[tuple[int, ...]]) -> bool:
-        """A cheap trial of the windows, at one site of each probe."""
-        states = []
-        for place, probe in enumerate(self.probes):
-            site = place * self.size // len(self.probes)
-            whole, near = np.where(np.arange(self.size) >= site, probe, 0), np.zeros_like(probe)
-            near[list(windows[site])] = probe[list(windows[site])]
-            others = np.arange(self.size) != site
-            states += [whole, whole * others, near, near * others]
-        f = self._read(self.rule.f, np.array(states)).reshape(-1, 4)
-        return bool(np.abs(f @ [1, -1, -1, 1]).max() <= 1e-14 * self.size * np.abs(f).max())
 
     def _parts_agree(self, terms: list[Term], states: np.ndarray) -> bool:
         f = self._read(self.rule.f, states)
         own = np.sum([term.at(term.weight, states) for term in terms], axis=0)
+        own = own + self._long_range_at(states)
         return bool(np.abs(own - f).max() <= 1e-14 * self.size * np.abs(f).max() < np.inf)
 
 

@@ -9,13 +9,14 @@ import numpy as np
 from ldstop_tf.controls.matrix_product import RUN
 from ldstop_tf.processes.rule import Rule
 from ldstop_tf.processes.tables import MOST_PATTERNS, Tables, Term, UnsuitableError
-from ldstop_tf.sampling.matrix_product import operators
+from ldstop_tf.sampling.matrix_product import long_range, operators
 from ldstop_tf.sampling.matrix_product.gauge import Gauge
 from ldstop_tf.sampling.matrix_product.operators import Operator, String
 from ldstop_tf.sampling.matrix_product.sector import find_sector
-from ldstop_tf.sampling.matrix_product.states import richest
+from ldstop_tf.sampling.matrix_product.states import richest, stillest
 
 _MOST_SPAN = 24  # positions
+_MOST_SINGLE_TERMS = 4  # long-ranged terms that get a start of their own
 
 
 class Tilted(NamedTuple):
@@ -32,7 +33,10 @@ def read_chain(rule: Rule) -> "Chain":
     """Raises `UnsuitableError` unless the rule is a chain of sites with short-ranged rates."""
     if rule.changes is None or sum(length > 1 for length in rule.shape) != 1:
         raise UnsuitableError("it is no LatticeProcess or SpinFlips in one dimension")
-    return Chain(Tables(rule, rule.changes))
+    tables = Tables(rule, rule.changes)
+    if not tables.is_proved:
+        raise UnsuitableError("its functions are too large for their range to be proved")
+    return Chain(tables)
 
 
 class Chain:
@@ -54,6 +58,31 @@ class Chain:
         moves = [(self._placed(term), term.shifts, term.weight > 0) for term in tables.moves]
         start = tables.rule.x0.astype(int).ravel()[self.order]
         self.sector = find_sector(moves, start, self.values, self._shown)
+        self._automata = long_range.automata_of(tables, self.order)
+        self._long_range = self._operator_of(self._automata) if self._automata else None
+
+    def _operator_of(self, automata: list[long_range.Weighted]) -> Operator:
+        return long_range.operator_of(automata, self.order, self.values)
+
+    def favoured(self, k: float) -> list[np.ndarray]:
+        """States by position at which the long-ranged terms of k f are largest.
+
+        Sweeps change a site or two at a time, so they feel no pull towards such states from afar.
+        Where a state and its inverse tie, as for a threshold on |Σ s|, each is a phase.
+        """
+        if self._long_range is None:
+            return []
+        parts = [self._long_range]
+        if 1 < len(self._automata) <= _MOST_SINGLE_TERMS:
+            parts += [self._operator_of([term]) for term in self._automata]
+        factor = np.sign(k) / (long_range.size_of(self._automata) or 1.0)
+        best = [stillest(self.sector, operators.weighted_sum([(factor, part)])) for part in parts]
+
+        images = np.array([best[0], self.values - 1 - best[0]])
+        own, inverse = k * self.tables.totals(self.by_site(images))[0]
+        if inverse >= own - abs(k / factor) / 2 and self.sector.holds(images[1]):
+            best.append(images[1])
+        return best
 
     def _span(self, order: np.ndarray) -> int:
         position, terms = np.argsort(order), (*self.tables.moves, *self.tables.parts)
@@ -103,14 +132,19 @@ class Chain:
         gains = [rates * move.gain for move, rates in zip(moves, tilted, strict=True)]
         sums = jumps | still, self._sum(moves, gains) | f
         # A constant, which may be far larger than the rest, adds no channel.
-        units = [max((abs(v) for s, v in each.items() if s), default=0.0) or 1.0 for each in sums]
+        largest = [max((abs(v) for s, v in each.items() if s), default=0.0) for each in sums]
+        units = np.maximum(largest, long_range.size_of(self._automata) * np.abs([k, 1.0]))
+        units[units == 0] = 1.0
         if not np.isfinite(units).all():
             raise UnsuitableError("the tilted rates overflow")
         generator, slope = (
             operators.matrix_product({s: v / unit for s, v in each.items()}, self.size, self.values)
             for each, unit in zip(sums, units, strict=True)
         )
-        return Tilted(generator, slope, np.array(units), gauge, operators.is_symmetric(jumps))
+        if self._long_range is not None:
+            generator = operators.weighted_sum([(1.0, generator), (k / units[0], self._long_range)])
+            slope = operators.weighted_sum([(1.0, slope), (1 / units[1], self._long_range)])
+        return Tilted(generator, slope, units, gauge, operators.is_symmetric(jumps))
 
     def local_spread(self, states: np.ndarray) -> float:
         """The standard deviation of the untilted local observable, over states by site."""
@@ -120,6 +154,8 @@ class Chain:
     @functools.cached_property
     def period(self) -> int:
         """The least turn of a ring that changes neither the problem nor the reachable states."""
+        if self._automata:  # probes would miss where those terms act
+            return self.size
         probes, member = self.tables.probes, self.by_site(richest(self.sector, 0))
         totals = self.tables.totals(probes)
         slack = 1e-9 * np.abs(totals).max(axis=1, keepdims=True)

@@ -89,17 +89,25 @@ def transposed(operator: Operator) -> Operator:
     return [tensor.transpose(0, 2, 1, 3) for tensor in operator]
 
 
-def symmetric_part(operator: Operator) -> Operator:
-    """Half the sum with its transpose."""
+def weighted_sum(terms: Sequence[tuple[float, Operator]]) -> Operator:
+    """Of operators, each with a factor. They share the first and the last channel."""
     made = []
-    for pair in zip(operator, transposed(operator), strict=True):
-        before, values, _, after = pair[0].shape
-        total = np.zeros((2 * before - 2, values, values, 2 * after - 2))
-        for half, tensor in enumerate(pair):
-            rows = [0, *np.arange(1, before - 1) + half * (before - 2), -1]
-            columns = [0, *np.arange(1, after - 1) + half * (after - 2), -1]
-            shares = np.ones((before, 1, 1, after))
-            shares[0] = shares[-1] = 0.5  # so each term is halved once, where it begins
+    for tensors in zip(*(operator for _, operator in terms), strict=True):
+        values = tensors[0].shape[1]
+        row_ends = np.cumsum([1, *(len(tensor) - 2 for tensor in tensors)])
+        column_ends = np.cumsum([1, *(tensor.shape[3] - 2 for tensor in tensors)])
+        total = np.zeros((row_ends[-1] + 1, values, values, column_ends[-1] + 1))
+        for place, ((factor, _), tensor) in enumerate(zip(terms, tensors, strict=True)):
+            rows = [0, *range(*row_ends[place : place + 2]), -1]
+            columns = [0, *range(*column_ends[place : place + 2]), -1]
+            shares = np.ones((len(rows), 1, 1, len(columns)))
+            shares[0] = factor  # so each term gets it once, where it begins
             total[np.ix_(rows, range(values), range(values), columns)] += shares * tensor
+        total[0, :, :, 0] = total[-1, :, :, -1] = np.eye(values)
         made.append(total)
     return made
+
+
+def symmetric_part(operator: Operator) -> Operator:
+    """Half the sum with its transpose."""
+    return weighted_sum([(0.5, operator), (0.5, transposed(operator))])

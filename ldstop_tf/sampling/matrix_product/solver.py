@@ -91,9 +91,11 @@ class MatrixProductSolver:
         diagonal = [tensor * np.eye(chain.values)[:, :, None] for tensor in tilted.generator]
         usual = states.mean(flat, diagonal, flat)
         extremes = [states.richest(sector, value) for value in range(chain.values)]
-        for state in chain.distinct([states.stillest(sector, diagonal), *extremes]):
+        favoured = chain.distinct(chain.favoured(k))
+        candidates = chain.distinct([*favoured, states.stillest(sector, diagonal), *extremes])
+        for place, state in enumerate(candidates):
             still = states.product(np.eye(chain.values)[state])
-            if states.mean(still, diagonal, still) > usual:
+            if place < len(favoured) or states.mean(still, diagonal, still) > usual:
                 yield still, least
 
     def _twin(self, best: Phase, wanted: np.ndarray) -> Iterator[Phase]:
