@@ -27,6 +27,7 @@ class Outcome(enum.Enum):
     SETTLED = "settled"  # the errors hold the truth, and no later stage is needed or affordable
     TRUNCATED = "truncated"  # the same, but they are large, and the weights may guide populations
     INFINITE = "infinite"  # λ(k) is infinite
+    BOUNDARY_TERM = "boundary term"  # it is infinite through that, though the eigenvalue is finite
     UNRESOLVED = "unresolved"  # the solver gives up, and its errors are not to be trusted
 
 

@@ -21,6 +21,7 @@ from ldstop_tf.processes.fields import Fields
 _METHOD = "QuadraticPotential, from Gaussian integrals"
 _EPS, _MOST_STEPS, _STATES = np.finfo(float).eps, 200, 512
 _FLAT = 1e-13  # a slope this far below the others is rounding
+_ON_EDGE = 1e-9  # of the precision of the driven law: so little of it may be rounding
 _REACHES = (1.0, np.pi / 2, np.e)  # of three readings of the fields, whose rounding differs
 
 
@@ -179,8 +180,15 @@ class GaussianSolver:
             return None
         centre, scale = self._units
         spreads, axes = linalg.eigh(driven.covariance)
+        root = axes * np.sqrt(np.maximum(spreads, 0.0))
+
+        # The eigenvalue is λ only if exp(−V) has a finite mean under the driven law.
+        room = 1 + linalg.eigvalsh(root.T @ gradient[:, :-1] @ root)[0]
+        if room < _ON_EDGE:
+            return Solution(Outcome.BOUNDARY_TERM, _METHOD) if room < -_ON_EDGE else None
+
         normal = np.random.RandomState(0).standard_normal((_STATES, len(centre)))
-        z = driven.mean + normal * np.sqrt(np.maximum(spreads, 0.0)) @ axes.T
+        z = driven.mean + normal @ root.T
         steps = np.log(MIXING.aim) / (driven.exponents.real.max() * self.fields.step_time)
         return Solution(
             Outcome.SETTLED,

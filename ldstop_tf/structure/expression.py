@@ -61,19 +61,20 @@ class Expression:
         self.width = layers[-1].variables.stop if layers else 1 + inputs
         self.outputs = widened(outputs, self.width)
 
-    def of(self, forms: sparse.csr_array) -> "Expression":
-        """The expression for other outputs, with only the variables that they need."""
+    def needed_by(self, forms: sparse.csr_array) -> np.ndarray:
+        """`[variables]`: the constant, the inputs, and whatever these linear forms depend on."""
         needed = np.zeros(self.width, bool)
         needed[: 1 + self.inputs] = True
         needed[forms.indices] = True
-        used = []
         for layer in reversed(self.layers):
-            rows = np.flatnonzero(needed[layer.variables])
-            if len(rows):
-                arguments = tuple(argument[rows] for argument in layer.arguments)
-                needed[np.concatenate([argument.indices for argument in arguments])] = True
-                used.append(Layer(layer.operation, layer.first + rows[0], arguments))
+            for argument in layer.arguments if needed[layer.variables].any() else ():
+                of_entry = np.repeat(needed[layer.variables], np.diff(argument.indptr))
+                needed[argument.indices[of_entry]] = True
+        return needed
 
+    def of(self, forms: sparse.csr_array) -> "Expression":
+        """The expression for other outputs, with only the variables that they need."""
+        needed = self.needed_by(forms)
         number = np.cumsum(needed) - 1
 
         def renumbered(matrix: sparse.csr_array, width: int) -> sparse.csr_array:
@@ -81,9 +82,12 @@ class Expression:
             return sparse.csr_array(entries, (matrix.shape[0], width))
 
         layers = []
-        for operation, old, arguments in reversed(used):
-            first = int(number[old])
-            layers.append(Layer(operation, first, tuple(renumbered(a, first) for a in arguments)))
+        for layer in self.layers:
+            rows = np.flatnonzero(needed[layer.variables])
+            if len(rows):
+                first = int(number[layer.first + rows[0]])
+                arguments = tuple(renumbered(argument[rows], first) for argument in layer.arguments)
+                layers.append(Layer(layer.operation, first, arguments))
         return Expression(self.inputs, layers, renumbered(forms, int(needed.sum())))
 
     def variable(self, number: int) -> "Expression":

@@ -221,7 +221,9 @@ class _Interpreter:
         if op.type not in _ON_EACH_PART:
             return None
         real, imag = (
-            self._real(op, [value[part] if isinstance(value, Complex) else value for value in pairs])
+            self._real(
+                op, [value[part] if isinstance(value, Complex) else value for value in pairs]
+            )
             for part in (0, 1)
         )
         return list(map(Complex, real, imag)) if real and imag else None

@@ -21,7 +21,9 @@ from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.black_box import BlackBoxDynamics
+from ldstop_tf.processes.boundary_terms import BoundaryTerms
 from ldstop_tf.processes.diffusion import DiffusionDynamics
+from ldstop_tf.processes.distant_features import DistantFeatures
 from ldstop_tf.processes.iid import IIDDynamics
 from ldstop_tf.processes.lattice import LatticeProcess
 from ldstop_tf.processes.listed import ListedDynamics
@@ -29,6 +31,7 @@ from ldstop_tf.processes.local import RuleDynamics
 from ldstop_tf.processes.particles import ParticleDynamics
 from ldstop_tf.processes.rule import Rule
 from ldstop_tf.processes.tables import UnsuitableError
+from ldstop_tf.processes.unvisited import UnvisitedStates
 from ldstop_tf.sampling.absorbed import KilledMatrixSolver
 from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.finite.grids import GridSums
@@ -205,6 +208,27 @@ def sums_for(simulator: Simulator, start: Start, budget: Budget) -> Sums | None:
             return DrawSums(quadrature, budget)
         case DiffusionDynamics(fields=fields) if len(fields.x0) <= 2:
             return GridSums(solver, start, budget) if (solver := grid_solver(fields)) else None
+    return None
+
+
+def unvisited_states(dynamics: Dynamics) -> UnvisitedStates | None:
+    """What bounds the effect of the states that walkers miss."""
+    match dynamics:
+        case ParticleDynamics(fields=fields):
+            return UnvisitedStates(fields.f, fields.x0.shape, fields.precision)
+        case DiffusionDynamics(fields=fields):
+            return DistantFeatures(fields)
+        case RuleDynamics(rule=rule):
+            levels = (0, rule.changes.values - 1) if rule.changes else dynamics.space.levels
+            limits = (levels[0], levels[-1]) if levels else (-np.inf, np.inf)
+            return UnvisitedStates(rule.f, rule.shape, rule.precision, limits, bool(levels))
+    return None
+
+
+def boundary_terms(dynamics: Dynamics, typical: np.ndarray) -> BoundaryTerms | None:
+    """What finds the paths that gain from `g` by ending far from these typical states."""
+    if type(dynamics) is DiffusionDynamics and dynamics.fields.has_g:
+        return BoundaryTerms(dynamics.fields, typical)
     return None
 
 

@@ -59,6 +59,8 @@ class Summing:
             return None
         if stage.outcome is Outcome.INFINITE:
             return verdict.diverged(k, anchor.k, k).replace(method=stage.method)
+        if stage.outcome is Outcome.BOUNDARY_TERM:
+            return verdict.diverged_at_boundary(k)
         point = self._point(k, stage).replace(history={n: np.array(v) for n, v in history.items()})
         if self.settings.has_tolerance and (k or point.scgf):
             point = point.doubted(verdict.beyond_tolerance(point, self._allowance(point.scgf), 0.0))

@@ -58,6 +58,11 @@ def diverged(k: float, inside: float, outside: float) -> Point:
     )
 
 
+def diverged_at_boundary(k: float) -> Point:
+    """A point at which a function of the final state has no finite exponential moment."""
+    return Point(k, DIVERGED, Fault.BOUNDARY_TERM.reason(), method="growth without bound")
+
+
 def warn_of(points: Sequence[Point], names: Sequence[str] = ()) -> None:
     """One warning for all diverged points, and one for all unconverged ones."""
     remedy = " The points before the edge are kept; fit values of k on that side of it."

@@ -1,6 +1,7 @@
 """The default sweep, which owes the true λ: summed where it can be, sampled where it must be."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ldstop_tf.core.point import OK, Point
 from ldstop_tf.core.policies import GAPS, PHASES
 from ldstop_tf.gradients import Job, Newton
 from ldstop_tf.sampling.guided import GuidedMean
-from ldstop_tf.training import costs, finishing, phases, plan
+from ldstop_tf.training import costs, far_states, finishing, phases, plan
 from ldstop_tf.training.branches import Branch
 from ldstop_tf.training.layering import Layering
 from ldstop_tf.training.parts import Parts
@@ -66,12 +67,34 @@ class WholeSweep(SequentialSweep):
             solved = [p for p in self.finished.values() if p.control == origin.control]
             before = [p for p in (origin, *solved) if p.k * k >= 0 and abs(p.k) <= abs(k)]
             point = summing.at(k, max(before, key=lambda p: abs(p.k)), True) if k else origin
+            if point is not None and point.is_usable and not self.simulator.exact:
+                point = self._past_boundary_edge(k) or self._with_boundary_term(point)
         if point is None:
             findings.unsolved.append(k)
             control.set_flat(self.parts.route(found[1]).blank)  # walkers may warm up under it
         else:
             self._report(self._guided(point) if Fault.TRUNCATED in point.faults else point)
         return point is not None
+
+    @functools.cached_property
+    def _boundary_terms(self) -> plan.BoundaryTerms | None:
+        typical = self.typical or self._warm_up()
+        return plan.boundary_terms(self.simulator.dynamics, typical.walkers)
+
+    @functools.cached_property
+    def _unvisited_states(self) -> plan.UnvisitedStates | None:
+        return plan.unvisited_states(self.simulator.dynamics)
+
+    def _past_boundary_edge(self, k: float) -> Point | None:
+        return far_states.past_boundary_edge(self._boundary_terms, k) if k else None
+
+    def _with_boundary_term(self, point: Point) -> Point:
+        own = self.parts.route(point.control).simulator
+        return far_states.with_boundary_term(point, self._boundary_terms, own)
+
+    def _edge_before(self, k: float) -> Point | None:
+        edge = super()._edge_before(k)
+        return edge if edge or self.findings is None else self._past_boundary_edge(k)
 
     def _guided(self, summed: Point) -> Point:
         """Populations under a control that was cut too short, if they do better than it."""
@@ -121,7 +144,15 @@ class WholeSweep(SequentialSweep):
             for home in self._homes():
                 point = point.doubted(Fault.OTHER_BASIN, home.a)
         step = self.simulator.dynamics.checks.step_error(self.simulator, point)
-        return finishing.with_whole_errors(point, step, self.simulator)
+        point = finishing.with_whole_errors(point, step, self.simulator)
+        return self._with_far_states(point)
+
+    def _with_far_states(self, point: Point) -> Point:
+        if point.stride > 1:  # only walkers have one
+            walkers = self._job(point.control).mean
+            walkers.populate(len(point.walkers))
+            point = far_states.with_unvisited_states(point, self._unvisited_states, walkers)
+        return self._with_boundary_term(point) if point.k else point
 
     @property
     def _search(self) -> phases.PhaseSearch:
@@ -155,7 +186,7 @@ class WholeSweep(SequentialSweep):
                 name, best = plan.WIDENED, wider
         job = self._job(name)
         Newton().bind(job)
-        point = finishing.finish(job, self._job(name).mean, best)
+        point = self._with_far_states(finishing.finish(job, self._job(name).mean, best))
         margin = PHASES.errors_apart * point.scgf_err
         for loser in contest.losers:
             unfinished = min(loser.gap, abs(k * (loser.a - point.a)) / 10)

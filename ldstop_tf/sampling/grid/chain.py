@@ -52,13 +52,13 @@ class Chain(NamedTuple):
 def rough_drifts(model: Model, mesh: Mesh, importance: np.ndarray, splits: int) -> list[int]:
     """The components of the drift that have steps or kinks."""
 
-    def is_rough(field: quadrature.Field, axis: int) -> bool:
-        return quadrature.average(_component(field, axis), mesh, importance, splits).is_rough
+    def is_rough(name: str, axis: int) -> bool:
+        return quadrature.average(model, name, axis, mesh, importance, splits).is_rough
 
     axes = range(model.size)
-    if model.fields.noise_varies and any(is_rough(model.variances, axis) for axis in axes):
+    if model.fields.noise_varies and any(is_rough("variances", axis) for axis in axes):
         raise UnresolvedError("the noise has a step or a kink")
-    return [axis for axis in axes if is_rough(model.drift, axis)]
+    return [axis for axis in axes if is_rough("drift", axis)]
 
 
 def build_chain(
@@ -76,7 +76,7 @@ def build_chain(
     freedom, reflecting = _meet_walls(model, mesh, drift, covariance)
     roughness = np.zeros(mesh.size)
     for i in rough:
-        smoothed = quadrature.average(_component(model.drift, i), mesh, importance, splits)
+        smoothed = quadrature.average(model, "drift", i, mesh, importance, splits)
         drift[:, i], roughness = smoothed.values, roughness + smoothed.roughness / up[:, i]
     variances = np.einsum("nii->ni", covariance).copy()
     slanted, misfit = _slanted_moves(covariance, down, up)
@@ -107,7 +107,7 @@ def build_chain(
         targets[0, ~alive], rates[0, ~alive], killing[~alive] = alive.argmax(), pace, 10 * pace
     if not np.isfinite(rates).all():
         raise UnresolvedError("a field is not finite where the process may go")
-    f = quadrature.average(model.f, mesh, importance, splits)
+    f = quadrature.average(model, "f", None, mesh, importance, splits)
     gains *= (rates > 0) & alive
     return Chain(
         mesh,
@@ -166,10 +166,6 @@ def _meet_walls(
             else:
                 reflecting[beside] = True
     return freedom * (np.einsum("nii->ni", covariance) > 0), reflecting
-
-
-def _component(field: quadrature.Field, axis: int) -> quadrature.Field:
-    return lambda z: field(z)[..., axis]
 
 
 def _fitted_rates(
@@ -233,4 +229,10 @@ def _line_integrals(model: Model, z: np.ndarray, steps: np.ndarray, splits: int)
         step = steps[edges]
         return np.einsum("npi,ni->np", model.g(z[edges, None] + places * step[:, None]), step)
 
-    return quadrature.integrate(integrand, np.ones(len(z)), 1, 4 * splits).values.sum(axis=1)
+    def detail(edges: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray | None:
+        ends = z[edges] + first * steps[edges], z[edges] + last * steps[edges]
+        heights = model.detail("g", np.minimum(*ends), np.maximum(*ends))
+        return None if heights is None else np.sum(heights * np.abs(steps[edges]), axis=1)
+
+    found = quadrature.integrate(integrand, detail, np.ones(len(z)), 1, 4 * splits)
+    return found.values.sum(axis=1)

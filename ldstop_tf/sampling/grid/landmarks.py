@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ldstop_tf.processes.distant_features import DistantFeatures, Search
 from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.policy import Policy, UnresolvedError
 from ldstop_tf.sampling.grid.walls import widths
 
 _DESCENTS, _FLOWS, _FLOW_STEPS, _CLIMBS, _TRIALS = 6, 3, 60, 10, 16
+_TYPICAL_STATES = 512
 
 
 class Terrain(NamedTuple):
@@ -18,6 +20,11 @@ class Terrain(NamedTuple):
     walls: np.ndarray  # [2, d]
     centre: np.ndarray  # where the drift takes x0
     width: np.ndarray  # there
+
+    @property
+    def pace(self) -> float:
+        """The slowest rate of relaxation at the centre."""
+        return float(np.min(self.model.variances(self.centre) / self.width**2))
 
     def contains(self, z: np.ndarray) -> np.ndarray:
         return np.all((self.walls[0] < z) & (z < self.walls[1]), axis=-1) & ~self.model.is_killed(z)
@@ -49,11 +56,35 @@ def explore(model: Model, walls: np.ndarray, start: np.ndarray) -> Terrain:
     return terrain
 
 
-def wells(terrain: Terrain, policy: Policy) -> np.ndarray:
-    """A point that the drift carries outward for good has found another attractor, or escapes."""
-    z, found = terrain.scatter(policy.scouts), [terrain.centre[None]]
-    first, ages = terrain.distance(z), np.zeros(len(z))
-    pace = np.min(terrain.model.variances(terrain.centre) / terrain.width**2)
+def distant_features(terrain: Terrain) -> Search | None:
+    """The search for the windows and wells that do not show within the first well."""
+    normal = np.random.RandomState(0).standard_normal((_TYPICAL_STATES, terrain.model.size))
+    z = terrain.centre + normal * terrain.width / 2
+    z = z[terrain.contains(z)]
+    return (
+        DistantFeatures(terrain.model.fields).search(terrain.model.states(z))
+        if len(z) > 1
+        else None
+    )
+
+
+def profitable(terrain: Terrain, features: Search | None, k: float, scgf: float) -> np.ndarray:
+    """Those of the features at which staying may earn about `scgf`, or more."""
+    if features is None:
+        return np.zeros((0, terrain.model.size))
+    z = features.candidates(k, 1 / terrain.pace, scgf).states @ terrain.model.inverse.T
+    return z[terrain.contains(z)]
+
+
+def wells(terrain: Terrain, features: Search | None, policy: Policy) -> np.ndarray:
+    """A point that the drift carries outward for good has found another attractor, or escapes.
+
+    So has one that stays at a distant feature of the drift.
+    """
+    scattered, stationary = terrain.scatter(policy.scouts), profitable(terrain, features, 0.0, 0.0)
+    z, found = np.vstack([scattered, stationary]), [terrain.centre[None]]
+    first = np.append(terrain.distance(scattered), terrain.distance(stationary) / 2)
+    ages, pace = np.zeros(len(z)), terrain.pace
     for rounds_left in range(_FLOWS - 1, -1, -1):
         paths, durations = _flow(terrain, z, faithful=True)
         late, ages = terrain.distance(paths[len(paths) // 2 :]), ages + durations
@@ -146,8 +177,10 @@ def _flow(terrain: Terrain, z: np.ndarray, faithful: bool) -> tuple[np.ndarray, 
     return np.array(path), ages
 
 
-def rivals(terrain: Terrain, k: float, scgf: float, policy: Policy) -> np.ndarray:
-    """Peaks of the merit at which staying might earn more than `scgf`."""
+def rivals(
+    terrain: Terrain, features: Search | None, k: float, scgf: float, policy: Policy
+) -> np.ndarray:
+    """Peaks of the merit, and distant features, at which staying might earn more than `scgf`."""
     model, random = terrain.model, np.random.RandomState(0)
     if not model.is_open.any():  # the grid covers everything
         return np.zeros((0, model.size))
@@ -166,7 +199,8 @@ def rivals(terrain: Terrain, k: float, scgf: float, policy: Policy) -> np.ndarra
     ahead, behind = model.over_noise(around, model.drift(around))
     bend = np.sum(model.covariance(z) * (ahead - behind) / (2 * nudge[:, None]), axis=(1, 2))
     ceiling = model.merit(z, k) - bend / 2
-    return z[np.isfinite(ceiling) & (ceiling > scgf)]
+    peaks = z[np.isfinite(ceiling) & (ceiling > scgf)]
+    return np.vstack([peaks, profitable(terrain, features, k, scgf)])
 
 
 def apart(terrain: Terrain, points: np.ndarray, known: np.ndarray, k: float) -> np.ndarray:

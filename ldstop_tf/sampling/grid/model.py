@@ -1,5 +1,6 @@
 """A diffusion's fields as NumPy functions, in coordinates z that the grid's axes follow."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,8 @@ import tensorflow as tf
 
 from ldstop_tf._backend import calculus
 from ldstop_tf.processes.fields import Fields
+from ldstop_tf.structure import Expression, UnreadableError, expression_of
+from ldstop_tf.structure.expression import TIE
 
 
 class Model:
@@ -21,6 +24,7 @@ class Model:
         self.faces = self.walls.copy()  # and with them, planes where paths end
         self._sheared = not np.array_equal(basis, np.eye(self.size))
         self._noise = None if fields.noise_varies else self._covariance(fields.x0[self._own])
+        self._expressions: dict[str, Expression | None] = {}
 
     def states(self, z: np.ndarray) -> np.ndarray:
         """As the user's functions take them."""
@@ -32,6 +36,43 @@ class Model:
     def _call(self, field: Callable[[tf.Tensor], tf.Tensor], z: np.ndarray) -> np.ndarray:
         values = np.asarray(field(tf.constant(self.states(z.reshape(-1, self.size)))))
         return values.reshape(z.shape[:-1] + values.shape[1:])
+
+    def expression(self, name: str, rounding: float = TIE) -> Expression:
+        """Of `f`, `g`, `drift`, `variances` or `covariance` as a function of z, unwrapped."""
+        fields, origin = self.fields, self.states(np.zeros((1, self.size)))
+        own = np.eye(origin.shape[1])[:, self._own]
+        along, across = own @ self.basis, self.inverse @ own.T
+
+        def function(z: tf.Tensor) -> tf.Tensor:
+            x = origin + z @ along.T
+            if name == "f":
+                return fields.f(x)
+            if name in ("g", "drift"):
+                return fields.g(x) @ along if name == "g" else fields.drift(x) @ across.T
+            noise = across @ fields.spread(x)[0]
+            if name == "variances":
+                return tf.reduce_sum(noise**2, axis=2)
+            return tf.matmul(noise, noise, transpose_b=True)
+
+        return expression_of(function, [self.size], rounding=rounding)
+
+    def detail(self, name: str, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
+        """`[boxes, components]`: the height of a field's steps and narrow bumps in boxes of z.
+
+        None if it can have none, as for a polynomial.
+        """
+        if name not in self._expressions:
+            self._expressions[name] = None
+            if self.fields.reading("noise" if name == "variances" else name).form.degree == np.inf:
+                with contextlib.suppress(UnreadableError):
+                    self._expressions[name] = self.expression(name)
+        if (expression := self._expressions[name]) is None:
+            return None
+
+        centres = (low + high) / 2
+        turns = self.states(centres)[:, self._own] @ self.inverse.T - centres
+        turns = turns if self.periods.any() else 0.0
+        return np.nan_to_num(expression.detail(low + turns, high + turns), posinf=0.0)
 
     def is_killed(self, z: np.ndarray) -> np.ndarray:
         if not self.fields.killing:

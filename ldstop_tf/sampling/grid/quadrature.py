@@ -1,4 +1,8 @@
-"""Averages of fields over cells, which find their steps, kinks and narrow bumps."""
+"""Averages of fields over cells, which find their steps, kinks and narrow bumps.
+
+A cell is split where its samples are rough, and also where interval arithmetic shows a feature that
+lies between them.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ldstop_tf.sampling.grid.mesh import Mesh
+from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.policy import UnresolvedError
 
-Field = Callable[[np.ndarray], np.ndarray]
 Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]  # cells [n], places in them [n, p, d]
+Detail = Callable[..., np.ndarray | None]  # the height of the features in boxes, or None for 0
 
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
+_SEEN = 0.25  # of a feature's height: samples that are rougher than this have met it
 _NEGLIGIBLE, _SMALLEST = 1e-11, 1e-8  # a piece's share of the integral, and of its cell's side
 
 
@@ -33,8 +39,13 @@ def _hats(places: np.ndarray) -> np.ndarray:
     return np.where(corners, places, 1 - places).prod(axis=-1)
 
 
-def integrate(integrand: Integrand, importance: np.ndarray, size: int, splits: int) -> Integrals:
-    """Over unit cells, against the weight of each corner: `[cells, 2^d]`."""
+def integrate(
+    integrand: Integrand, detail: Detail, importance: np.ndarray, size: int, splits: int
+) -> Integrals:
+    """Over unit cells, against the weight of each corner: `[cells, 2^d]`.
+
+    `detail` takes cells, and the lowest and the highest corner of a box in each, `[n, d]`.
+    """
     count, random = len(importance), np.random.RandomState(0)
     lattice = _lattice(5, size)
     rule = functools.reduce(np.kron, [_BOOLE] * size)[:, None] * _hats(lattice / 4)
@@ -49,6 +60,10 @@ def integrate(integrand: Integrand, importance: np.ndarray, size: int, splits: i
         moments, span = values @ rule, np.ptp(values, axis=1)
         roughness = np.abs(values @ fourth).max(axis=1)
         roughness *= roughness > 1e-11 * np.abs(values[:, 0])
+        if (heights := detail(cells, origins[:, 0], origins[:, 0] + side)) is not None:
+            is_missed = _SEEN * heights > roughness + 1e-11 * np.abs(values[:, 0])
+            roughness = np.where(is_missed, heights, roughness)
+            span = np.where(is_missed, heights, span)
         if side == 1:
             negligible, whole = _NEGLIGIBLE * importance @ np.abs(values).max(axis=1), roughness
         sharpness = roughness / (span + 1e-300)  # about 1 at a step, and h³ where smooth
@@ -77,23 +92,36 @@ def integrate(integrand: Integrand, importance: np.ndarray, size: int, splits: i
     return Integrals(total, variance, whole, is_rough)
 
 
-def average(field: Field, mesh: Mesh, importance: np.ndarray, splits: int) -> Integrals:
-    """Under each node's hat function. Where a step falls in its cell then matters only at h³."""
+def average(
+    model: Model, name: str, axis: int | None, mesh: Mesh, importance: np.ndarray, splits: int
+) -> Integrals:
+    """Of the field with this name, or of its component along `axis`, under each node's hat function.
+
+    Where a step falls in its cell then matters only at h³.
+    """
     size, shape = len(mesh.shape), np.array(mesh.shape)
-    extra = np.array([not axis.periodic for axis in mesh.axes])
+    extra = np.array([not each.periodic for each in mesh.axes])
     firsts = np.indices(shape + extra).reshape(size, -1).T - extra
     corners = firsts[:, None] + _lattice(2, size)
-    modes = ["wrap" if axis.periodic else "clip" for axis in mesh.axes]
+    modes = ["wrap" if each.periodic else "clip" for each in mesh.axes]
     nodes = np.ravel_multi_index(tuple(corners.T), mesh.shape, modes).T  # type: ignore[call-overload]
     is_node = np.all(~extra | (corners >= 0) & (corners < shape), axis=-1)
+
+    def field(z: np.ndarray) -> np.ndarray:
+        values = getattr(model, name)(z)
+        return values if axis is None else values[..., axis]
 
     def integrand(cells: np.ndarray, places: np.ndarray) -> np.ndarray:
         return field(mesh.at(firsts[cells, None] + places))
 
-    found = integrate(integrand, importance[nodes].max(axis=1), size, splits)
+    def detail(cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
+        heights = model.detail(name, mesh.at(firsts[cells] + low), mesh.at(firsts[cells] + high))
+        return None if heights is None else heights[:, axis or 0]
+
+    found = integrate(integrand, detail, importance[nodes].max(axis=1), size, splits)
     values = np.bincount(nodes[is_node], found.values[is_node], mesh.size)
     # Beside a wall a field may have a pole, whose average would swamp its value.
-    index, walled = mesh.indices(), np.array([axis.walled for axis in mesh.axes]).T
+    index, walled = mesh.indices(), np.array([each.walled for each in mesh.axes]).T
     beside = np.any(walled[0] & (index < 6) | walled[1] & (index >= shape - 6), axis=1)
     if beside.any():
         values[beside] = field(mesh.at(index[beside]))

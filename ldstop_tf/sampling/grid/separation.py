@@ -1,4 +1,8 @@
-"""Separation of variables: linear coordinates in which a diffusion falls into independent parts."""
+"""Separation of variables: linear coordinates in which a diffusion falls into independent parts.
+
+The coordinates are proposed by the slopes of the drift and by the directions that the functions
+read. That the parts are independent in them is then proved from the traced functions.
+"""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -6,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from ldstop_tf._backend import calculus
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.sampling.grid.model import Model
+from ldstop_tf.structure import Expression, UnreadableError
 
 _MOST_COORDINATES = 48
-_SLOPES, _PROBES = 12, 96
-_ROUNDING = 1e-10  # of a field's size at a probe
+_SLOPES = 12
+_ROUNDING = 1e-10  # of the terms of a sum: what a change of coordinates leaves of them
 
 
 class Part(NamedTuple):
@@ -29,16 +35,16 @@ class Part(NamedTuple):
 class Separation:
     """In the coordinates of `model`, parts share no drift and no noise, and f and g add up."""
 
-    def __init__(self, model: Model, groups: list[np.ndarray], probes: np.ndarray) -> None:
+    def __init__(self, model: Model, groups: list[np.ndarray], observed: np.ndarray) -> None:
         self.model, self.groups, self.start = model, groups, model.inverse @ model.fields.x0
         self.constant = float(model.f(self.start))
-        self.parts = [self._part(axes, probes) for axes in groups]
+        self.parts = [self._part(axes, bool(observed[axes].any())) for axes in groups]
 
     def _alone(self, axes: np.ndarray, z: np.ndarray) -> np.ndarray:
         """With the other parts at x0."""
         return np.where(np.isin(np.arange(self.model.size), axes), z, self.start)
 
-    def _part(self, axes: np.ndarray, probes: np.ndarray) -> Part:
+    def _part(self, axes: np.ndarray, is_observed: bool) -> Part:
         model, fields = self.model, self.model.fields
         along, across = model.basis[:, axes], model.inverse[axes]
         base, constant = fields.x0 - along @ self.start[axes], self.constant
@@ -54,14 +60,10 @@ class Separation:
             noise=noise if fields.noise_varies else 1.0,
         )
         g = on_part(fields.g, lambda g: g @ along) if fields.has_g else None
-        alone = self._alone(axes, probes)
-        f, all_g = model.f(probes), model.g(probes)
-        is_observed = _differ(model.f(alone), constant, np.fmax(np.abs(f), abs(constant))).any()
-        is_observed |= _differ(model.g(alone)[:, axes], 0.0, _size(all_g)).any()
         observable = Observable(on_part(fields.f, lambda f: f - constant), g)
         if not is_observed:  # f would be rounding alone, which no grid resolves
             observable = Observable(lambda z: z[:, 0])
-        return Part(axes, Fields(equation, observable, "float64", check=False), bool(is_observed))
+        return Part(axes, Fields(equation, observable, "float64", check=False), is_observed)
 
     def holds(self, z: np.ndarray) -> bool:
         """Whether the parts give the whole's own fields at these points."""
@@ -87,23 +89,58 @@ def separate(fields: Fields, largest: int) -> Separation | None:
         white = Model(fields, np.linalg.cholesky(Model(fields, np.eye(size)).covariance(fields.x0)))
     except np.linalg.LinAlgError:
         return None
-    random, start = np.random.RandomState(0), white.inverse @ fields.x0
+    try:
+        if (turn := _proposed_axes(white)) is None:
+            return None
+        model = _without_rounding(fields, white.basis @ turn)
+        coupled, observed = _couplings(model)
+    except UnreadableError:
+        return None
+    count, labels = csgraph.connected_components(coupled, directed=False)
+    if np.bincount(labels).max() > largest or not observed.any():
+        return None
+    return Separation(model, [np.flatnonzero(labels == each) for each in range(count)], observed)
+
+
+def _proposed_axes(white: Model) -> np.ndarray | None:
+    """A random mixture of matrices that keep the parts apart has no eigenvector in two of them."""
+    random, start = np.random.RandomState(0), white.inverse @ white.fields.x0
     pace = np.abs(_slopes(white, start[None])).max()
     if not 0 < pace < np.inf:
         return None
-    radii = np.logspace(-1, 1.5, _PROBES)[:, None] / np.sqrt(pace)
-    steps = radii * random.standard_normal((2, _PROBES, size))
-    slopes = _slopes(white, start + steps[0, _PROBES // 4 :][:_SLOPES])
-    slopes = slopes[np.isfinite(slopes).all(axis=(1, 2))]
-    # A random mixture has no eigenvector that straddles two parts, unless they are alike.
-    mixture = np.tensordot(random.standard_normal(len(slopes)), slopes, 1)
-    model = Model(fields, white.basis @ np.linalg.eigh(mixture + mixture.T)[1])
-    probes, others = model.inverse @ fields.x0 + steps
-    count, labels = csgraph.connected_components(_couplings(model, probes, others), directed=False)
-    if np.bincount(labels).max() > largest:
-        return None
-    found = Separation(model, [np.flatnonzero(labels == each) for each in range(count)], probes)
-    return found if any(part.is_observed for part in found.parts) and found.holds(others) else None
+    radii = np.logspace(-0.4, 0, _SLOPES)[:, None] / np.sqrt(pace)
+    slopes = _slopes(white, start + radii * random.standard_normal((_SLOPES, white.size)))
+    matrices = list(slopes[np.isfinite(slopes).all(axis=(1, 2))])
+
+    f, g = (white.expression(name, _ROUNDING) for name in ("f", "g"))
+    quadratic, rest = _split(f)
+    matrices += [quadratic, g.outputs[:, 1 : 1 + white.size].toarray()]
+    for expression in (rest, g, white.expression("drift", _ROUNDING)):
+        for argument in (each for layer in expression.layers for each in layer.arguments):
+            ways = argument[:, 1 : 1 + white.size].toarray()
+            ways = ways[ways.any(axis=1)]
+            ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+            matrices.append(ways.T * random.uniform(size=len(ways)) @ ways)
+
+    mixture = np.zeros((white.size, white.size))
+    for matrix in matrices:
+        mixture += random.standard_normal() * matrix / (np.abs(matrix).max() or 1.0)
+    return np.linalg.eigh(mixture + mixture.T)[1]
+
+
+def _without_rounding(fields: Fields, basis: np.ndarray) -> Model:
+    """An entry that should be zero would be taken for a coupling."""
+    model = Model(fields, basis * (np.abs(basis) > _ROUNDING * _size(basis)))
+    model.inverse *= np.abs(model.inverse) > _ROUNDING * _size(model.inverse.T).T
+    return model
+
+
+def _split(f: Expression) -> tuple[np.ndarray, Expression]:
+    """The matrix of the quadratic terms, and the other terms."""
+    quadratic, is_quadratic = f.quadratic_part()
+    others = sparse.csr_array(f.outputs.multiply(~is_quadratic))
+    others.eliminate_zeros()
+    return quadratic, f.of(others)
 
 
 def _slopes(model: Model, z: np.ndarray) -> np.ndarray:
@@ -130,22 +167,26 @@ def _differ(one: np.ndarray, other: np.ndarray | float, size: np.ndarray) -> np.
     return np.abs(one - other) > _ROUNDING * size
 
 
-def _couplings(model: Model, probes: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Which pairs of coordinates feel each other, when one is swapped for another probe's."""
-    size, unit = model.size, np.eye(model.size, dtype=bool)
-    swapped, coupled = np.where(unit[:, None], others, probes), unit.copy()
-    for field in _by_axis(model):
-        here = field(probes)
-        for axis in range(size):
-            there = field(swapped[axis])
-            moved = _differ(there, here, np.fmax(_size(here), _size(there)))
-            coupled[axis] |= moved.reshape(len(probes), size, -1).any(axis=(0, 2))
-        if here.ndim == 3:  # correlated noise
-            coupled |= _differ(here, 0.0, _size(here)).any(axis=0)
-    here, single = model.f(probes), model.f(swapped)
-    for axis in range(size):
-        both = model.f(np.where(unit[axis], others, swapped))
-        sizes = np.abs(both) + np.abs(single) + np.abs(here) + np.median(np.abs(here))
-        mixed = _differ(both - single, single[axis] - here, sizes)
-        coupled[axis] |= mixed.any(axis=1)
-    return coupled
+def _couplings(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Which pairs of coordinates feel each other at any state, and which the observable reads."""
+    size = model.size
+    drift, g, f = (model.expression(name, _ROUNDING) for name in ("drift", "g", "f"))
+    coupled = (drift.outputs_read + g.outputs_read).toarray()
+
+    quadratic, rest = _split(f)
+    terms = rest.reads[rest.outputs.indices]
+    coupled |= (terms.T @ terms).toarray()
+    coupled |= np.abs(quadratic) > _ROUNDING * np.abs(quadratic).max()
+
+    if model.fields.noise_varies:  # else it is white
+        covariance = model.expression("covariance", _ROUNDING)
+        read = covariance.outputs_read.toarray().reshape(size, size, size)
+        constants = covariance.outputs[:, [0]].toarray().reshape(size, size)
+        coupled |= read.any(axis=1) | read.any(axis=2) | (np.abs(constants) > _ROUNDING)
+
+    observed = f.outputs_read.toarray()[0]
+    if model.fields.has_g:
+        constants = g.outputs[:, [0]].toarray()[:, 0]
+        observed |= np.diff(g.outputs_read.indptr) > 0
+        observed |= np.abs(constants) > _ROUNDING * np.abs(constants).max()
+    return coupled, observed

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ldstop_tf.core.solving import Allowance, Outcome, Solution, until_final
+from ldstop_tf.processes.distant_features import Search
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.sampling.grid import framing, landmarks, perron
 from ldstop_tf.sampling.grid.chain import build_chain, rough_drifts
@@ -66,8 +67,12 @@ class GridSolver:
         return landmarks.explore(self.model, self.walls, self.origin)
 
     @functools.cached_property
+    def _features(self) -> Search | None:
+        return landmarks.distant_features(self._terrain)
+
+    @functools.cached_property
     def _wells(self) -> np.ndarray:
-        return landmarks.wells(self._terrain, self.policy)
+        return landmarks.wells(self._terrain, self._features, self.policy)
 
     @functools.cached_property
     def _charted(self) -> tuple[landmarks.Terrain, np.ndarray]:
@@ -80,7 +85,8 @@ class GridSolver:
             terrain, wells = self._terrain, self._wells
             if not k or self.is_infinite(k):
                 return wells
-            rivals = landmarks.rivals(terrain, k, self.model.merit(wells, k).max(), self.policy)
+            merit = self.model.merit(wells, k).max()
+            rivals = landmarks.rivals(terrain, self._features, k, merit, self.policy)
             rivals = landmarks.apart(terrain, rivals, wells, k)
             return (
                 np.vstack([wells, landmarks.spread_out(terrain, rivals, self.policy)])
@@ -116,7 +122,7 @@ class GridSolver:
         terrain, wells = self._charted
         frame = framing.frame(terrain, wells, k, allowance, policy)
         if k:
-            rivals = landmarks.rivals(terrain, k, frame.pilot.values[SCGF], policy)
+            rivals = landmarks.rivals(terrain, self._features, k, frame.pilot.values[SCGF], policy)
             weight = frame.importance[frame.pilot.chain.mesh.nearest(rivals)]
             unseen = rivals[weight < 1e-3 * frame.importance.max()]
             unseen = landmarks.apart(terrain, unseen, wells, k)

@@ -66,7 +66,9 @@ def operator_of(terms: list[Weighted], order: np.ndarray, values: int) -> Operat
         read = dict(zip(position_of[automaton.sites].tolist(), automaton.transitions, strict=True))
         labels = np.searchsorted(constants, automaton.results) - len(constants)
         for position in range(max(read), min(read), -1):
-            children = labels[read[position]] if position in read else np.tile(labels, (values, 1)).T
+            children = (
+                labels[read[position]] if position in read else np.tile(labels, (values, 1)).T
+            )
             distinct, places = np.unique(children, axis=0, return_inverse=True)
             labels = np.array([label(position, tuple(row)) for row in distinct.tolist()])[places]
             if len(channels[position]) > POLICY.most_channels:
