@@ -6,7 +6,16 @@ public API only. The reference solves it in NumPy and SciPy, with none of the li
 
 import numpy as np
 
-from benchmarks.problems import diffusion_1d, diffusion_2d, extended, hidden, iid, lattice, network
+from benchmarks.problems import (
+    diffusion_1d,
+    diffusion_2d,
+    extended,
+    hidden,
+    iid,
+    lattice,
+    misleading,
+    network,
+)
 from benchmarks.problems.posing import Problem, Reference, pose
 
 __all__ = ["ALL_FAMILIES", "FAMILIES", "Problem", "Reference", "problem"]
@@ -27,13 +36,17 @@ _DRAWS |= {
     "cycles": extended.draw_cycles,
     "black_box": extended.draw_box,
 }
-ALL_FAMILIES = tuple(_DRAWS)  # the later ones are drawn only by name
+ALL_FAMILIES = (*_DRAWS, "misleading")  # the later ones are drawn only by name
 
 
 def problem(seed: int, family: str | None = None) -> Problem:
     """The problem of this seed. With no `family`, successive seeds cycle through `FAMILIES`."""
     if family is None:
         family = FAMILIES[seed % len(FAMILIES)]
-    if family not in _DRAWS:
-        raise ValueError(f"There is no family {family!r}. Choose from {', '.join(_DRAWS)}.")
-    return pose(family, _DRAWS[family], np.random.default_rng([seed, ALL_FAMILIES.index(family)]))
+    if family not in ALL_FAMILIES:
+        raise ValueError(f"There is no family {family!r}. Choose from {', '.join(ALL_FAMILIES)}.")
+
+    random = np.random.default_rng([seed, ALL_FAMILIES.index(family)])
+    if family == "misleading":  # each of its problems chooses its own two values of k
+        return misleading.pose(seed, random)
+    return pose(family, _DRAWS[family], random)

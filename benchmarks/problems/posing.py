@@ -56,6 +56,7 @@ class Problem:
     k: np.ndarray
     units: Units
     model: Model = field(repr=False)
+    kind: str = ""  # within a family that is scored by kind
 
     def reference(self) -> Reference:
         """λ and a at each k. Their errors are the changes from a coarser resolution."""

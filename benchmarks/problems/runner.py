@@ -45,6 +45,7 @@ def run(
             elapsed,
             Comparison(*scgf[place]),
             Comparison(*a[place]),
+            posed.kind,
         )
         for place, k in enumerate(posed.k.tolist())
     ]
