@@ -108,10 +108,7 @@ def unconstrainer(distribution: tfd.Distribution) -> tfb.Bijector | None:
         return None
     if isinstance(distribution, tfd.Mixture | tfd.MixtureSameFamily):
         return _mixture_unconstrainer(distribution)
-    try:
-        return distribution.experimental_default_event_space_bijector()
-    except (NotImplementedError, TypeError):  # tfp's simplex fails with NumPy 2.4
-        return None
+    return measures.support_bijector(distribution)
 
 
 def _mixture_unconstrainer(mixture: tfd.Mixture | tfd.MixtureSameFamily) -> tfb.Bijector | None:
@@ -138,12 +135,15 @@ def support_ends(distribution: tfd.Distribution) -> np.ndarray | None:
 
 
 def inner_ends(distribution: tfd.Distribution, precision: str) -> np.ndarray | None:
-    """The nearest numbers inside a bounded support, at whose ends the density may be infinite."""
+    """The nearest numbers inside a support that has an end, where the density may be infinite."""
     ends = support_ends(distribution)
-    if ends is None or not (np.isfinite(ends).all() and (ends[0] < ends[1]).all()):
+    if ends is None:
+        return None
+    ends = np.sort(ends, axis=0)
+    if not (np.isfinite(ends).any(axis=0).all() and (ends[0] < ends[1]).all()):
         return None
     numbers = np.finfo(precision)
-    step = np.abs(ends) * numbers.eps + numbers.tiny
+    step = np.where(np.isfinite(ends), np.abs(ends) * numbers.eps + numbers.tiny, 0.0)
     return np.array([ends[0] + step[0], ends[1] - step[1]], precision)
 
 

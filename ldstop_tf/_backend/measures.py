@@ -61,6 +61,33 @@ def has_atoms(law: tfd.Distribution) -> bool:
     return isinstance(law, (*counts, *_UNBOUNDED_COUNTS, *_OTHER_DISCRETE))
 
 
+def support_bijector(law: tfd.Distribution) -> tfb.Bijector | None:
+    """tfp's bijector from the real numbers onto the support, mended where it is unusable."""
+    if is_transformed(law) and not law.event_shape.rank:
+        inner = support_bijector(law.distribution)
+        return None if inner is None else law.bijector(inner)
+    # tfp's has float32 built in for the first, and for the second it refuses the ends.
+    if isinstance(law, tfd.InverseGaussian | tfd.InverseGamma):
+        return tfb.Softplus(low=tf.zeros([], law.dtype))
+    if _is_cut_on_one_side(law):  # tfp's is a sigmoid, which needs two finite ends
+        is_above = bool(np.isfinite(tf.get_static_value(law.low)).all())
+        end, way = (law.low, 1) if is_above else (law.high, -1)
+        return tfb.Chain([tfb.Shift(end), tfb.Scale(tf.constant(way, law.dtype)), tfb.Softplus()])
+    try:
+        return law.experimental_default_event_space_bijector()
+    except (NotImplementedError, TypeError):  # tfp's simplex fails with NumPy 2.4
+        return None
+
+
+def _is_cut_on_one_side(law: tfd.Distribution) -> bool:
+    if not isinstance(law, tfd.TruncatedNormal | tfd.TruncatedCauchy):
+        return False
+    ends = [tf.get_static_value(end) for end in (law.low, law.high)]
+    if any(end is None for end in ends):
+        return False
+    return bool(np.all(np.isinf(ends[0]) != np.isinf(ends[1])))
+
+
 def _measure(law: tfd.Distribution, x: tf.Tensor, slack: tf.Tensor | None) -> _Measure:
     """`slack` is how far the rounding in bijectors may have moved `x` off an atom."""
     if isinstance(law, tfd.Mixture):
@@ -160,6 +187,16 @@ def _mass(law: tfd.Distribution, x: tf.Tensor, slack: tf.Tensor | None) -> tf.Te
     return _plain(law, x)
 
 
+def _half_normal_density(law: tfd.TruncatedNormal, x: tf.Tensor) -> tf.Tensor:
+    """tfp's own has a NaN gradient, from the end that is infinite."""
+    loc, scale, low, high = (tf.cast(p, x.dtype) for p in (law.loc, law.scale, law.low, law.high))
+    whole = tfd.Normal(loc, scale)
+    is_above = tf.math.is_finite(low)
+    end = tf.where(is_above, low, high)
+    kept = tf.where(is_above, whole.log_survival_function(end), whole.log_cdf(end))
+    return _without((x < low) | (x > high), whole.log_prob(x) - kept)
+
+
 def _density(law: tfd.Distribution, x: tf.Tensor) -> tf.Tensor:
     if isinstance(law, tfd.MultivariateNormalDiag):  # tfp's own takes tens of milliseconds
         loc, scale = (law.parameters.get(name) for name in ("loc", "scale_diag"))
@@ -167,12 +204,11 @@ def _density(law: tfd.Distribution, x: tf.Tensor) -> tf.Tensor:
             loc, scale = tf.cast(loc, x.dtype), tf.cast(scale, x.dtype)
             each = ((x - loc) / scale) ** 2 + 2 * tf.math.log(tf.abs(scale) * math.tau**0.5)
             return -tf.reduce_sum(each, axis=-1) / 2
+    if isinstance(law, tfd.TruncatedNormal) and _is_cut_on_one_side(law):
+        return _half_normal_density(law, x)
     if law.event_shape.rank != 0 or isinstance(law, tfd.Normal | tfd.Uniform):
         return _plain(law, x)
-    try:
-        onto = law.experimental_default_event_space_bijector()
-    except NotImplementedError:
-        onto = None
+    onto = support_bijector(law)
     if onto is None or isinstance(onto, tfb.Identity):
         return _plain(law, x)
     one, inner, other = (

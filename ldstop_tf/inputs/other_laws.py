@@ -20,10 +20,10 @@ _PLACED: dict[str, Callable[..., tfd.Distribution]] = {
     "logistic": tfd.Logistic,
     "cauchy": tfd.Cauchy,
     "gumbel_r": tfd.Gumbel,
-    "t": tfd.StudentT,
+    "t": lambda df, *rest: tfd.Normal(*rest) if np.isinf(df).all() else tfd.StudentT(df, *rest),
     "uniform": lambda loc, scale: tfd.Uniform(loc, loc + scale),
     "triang": lambda c, loc, scale: tfd.Triangular(loc, loc + scale, loc + c * scale),
-    "truncnorm": lambda a, b, loc, s: tfd.TruncatedNormal(loc, s, loc + a * s, loc + b * s),
+    "truncnorm": lambda a, b, loc, s: _truncated_normal(loc, s, loc + a * s, loc + b * s),
 }
 _SCALED: dict[str, Callable[..., tfd.Distribution]] = {
     "expon": lambda scale: tfd.Exponential(1 / scale),
@@ -43,9 +43,10 @@ _COUNTS: dict[str, Callable[..., tfd.Distribution]] = {
     "poisson": tfd.Poisson,
     "binom": lambda n, p: tfd.Binomial(n, probs=p),
     "bernoulli": lambda p: tfd.Binomial(_ONE, probs=p),
-    "nbinom": lambda n, p: tfd.NegativeBinomial(n, probs=1 - p),
+    "nbinom": lambda n, p: tfd.NegativeBinomial(n, probs=1 - p, require_integer_total_count=False),
     "geom": lambda p: _moved(tfd.Geometric(probs=p), _ONE, _ONE),
 }
+_HAVE_LIMITS = ("t", "truncnorm")  # which are laws also where a shape is infinite
 _MOST_OUTCOMES = 1000
 
 
@@ -56,7 +57,7 @@ def is_scipy(law: object) -> bool:
 def from_scipy(law: Any) -> tfd.Distribution:
     """The same law. Drawing, densities and their derivatives must all run in a graph."""
     if type(law).__name__ == "multivariate_normal_frozen":
-        return tfd.MultivariateNormalTriL(law.mean, np.linalg.cholesky(law.cov))
+        return _multivariate_normal(law)
     if isinstance(law, stats.rv_continuous | stats.rv_discrete):
         if law.shapes:
             raise InputError(f"Give the law its parameters, as in {law.name}({law.shapes}).")
@@ -68,16 +69,15 @@ def from_scipy(law: Any) -> tfd.Distribution:
         raise InputError(f"scipy.stats.{name} has a parameter out of range.")
     if is_known and name in _PLACED | _SCALED | _COUNTS:
         *shapes, loc, scale = _parameters(law)
+        bounded = [loc, scale] if name in _HAVE_LIMITS else [*shapes, loc, scale]
+        if not all(np.isfinite(part).all() for part in bounded):
+            raise InputError(f"scipy.stats.{name} has an infinite parameter. Give finite ones.")
         if name in _PLACED:
             return _PLACED[name](*shapes, loc, scale)
         made = _SCALED[name](*shapes, scale) if name in _SCALED else _COUNTS[name](*shapes)
         return _moved(made, loc, _ONE)
     if isinstance(family, stats.rv_discrete) and np.ptp(law.support()) < _MOST_OUTCOMES:
-        low, high = law.support()
-        values = (
-            family.xk + _parameters(law)[-2] if hasattr(family, "xk") else np.r_[low : high + 1]
-        )
-        return _of_weights(values, getattr(family, "pk", law.pmf(values)))
+        return _finite_law(law)
     raise InputError(
         f"The SciPy law {name} has no known form in tfp. Use one from tfp.distributions, or any of "
         f"{', '.join(sorted(_PLACED | _SCALED | _COUNTS))}, multivariate_normal, or a finite law."
@@ -97,9 +97,38 @@ def read_data(data: Any) -> np.ndarray:
     return values.copy()
 
 
-def _of_weights(values: np.ndarray, weights: np.ndarray) -> tfd.Distribution:
+def _truncated_normal(
+    loc: np.ndarray, scale: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tfd.Distribution:
+    if np.isinf(low).all() and np.isinf(high).all():
+        return tfd.Normal(loc, scale)
+    return tfd.TruncatedNormal(loc, scale, low, high)
+
+
+def _multivariate_normal(law: Any) -> tfd.Distribution:
+    rank = law.cov_object.rank
+    if rank < law.dim:
+        raise InputError(
+            f"The covariance is singular, with rank {rank} in {law.dim} dimensions, so the law has "
+            f"no density. Draw z from `multivariate_normal(np.zeros({rank}))` instead, and let `f` "
+            "compute x = mean + z @ L.T, where L @ L.T is the covariance."
+        )
+    return tfd.MultivariateNormalTriL(law.mean, np.linalg.cholesky(law.cov))
+
+
+def _finite_law(law: Any) -> tfd.Distribution:
+    """It is shifted last, since SciPy gives no mass to a value that rounding has moved."""
+    family = law.dist
+    *shapes, loc, _ = _parameters(law)
+    if hasattr(family, "xk"):
+        values, weights = family.xk, family.pk
+    else:
+        low, high = family.support(*shapes)
+        values = np.arange(low, high + 1)
+        weights = family.pmf(values, *shapes)
+
     kept = weights > 0
-    return tfd.FiniteDiscrete(values[kept].astype(float), probs=weights[kept] / weights.sum())
+    return tfd.FiniteDiscrete(values[kept] + loc, probs=weights[kept] / weights.sum())
 
 
 def _parameters(law: Any) -> list[np.ndarray]:
