@@ -15,6 +15,7 @@ from ldstop_tf._numerics.balance import Balance
 FIRST_RADIUS = 4.0
 MOST_STEPS = 2000
 _LEAST_RADIUS = 0.25
+_SOLVED = 1e-11  # the range of the local SCGF
 _ROUNDING = 8 * np.finfo(float).eps
 _CLOSE, _TRUSTED = 1e-9, 1e-6  # errors in a, as shares of the range of its local value
 
@@ -286,6 +287,15 @@ class Table:
         with np.errstate(all="ignore"):
             value = resolvent.stationary(self.rates(entries), self.method).poisson(reward)
         return np.nan_to_num(value, posinf=0.0, neginf=0.0)
+
+    def solved(self, potential: np.ndarray, k: float) -> Tilt:
+        """The driven process, from a first potential."""
+        tilt, radius = self.tilt(potential, k), FIRST_RADIUS
+        for _ in range(MOST_STEPS):
+            if not _SOLVED * min(abs(tilt.top), 1.0) < tilt.spread < np.inf:
+                break
+            tilt, radius = self.improve(tilt, radius)
+        return tilt
 
     def bracket(self, potential: np.ndarray, k: float) -> Bracket:
         tilts = self.tilt(potential, k), self.tilt(np.zeros_like(potential), k)

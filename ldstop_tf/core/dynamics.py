@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend.rows import Size
+from ldstop_tf.core.counts import Counts
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.space import Space
 
@@ -189,6 +190,7 @@ class Checks:
     """What can go wrong with a kind of process. Override those that apply."""
 
     blow_up = "Check that the process and the observable are finite at every reachable state."
+    counts: Counts | None = None  # if the process was counted from data
 
     def why_not_pathwise(self, simulator: "Simulator") -> str:
         """Cause and remedy unless paths are differentiable in the weights, else `""`."""

@@ -157,6 +157,27 @@ class Fault(enum.Enum):
         "Lower dt.",
     )
 
+    RARE_ESCAPE = (
+        "Too few paths end to tell the probability of survival from 1. The probability of ending "
+        "by then is only known to be below {:.2g}.",
+        "Give more `seconds`, or a longer horizon.",
+    )
+    TOO_MANY_STEPS = (
+        "The paths would take about {:.2g} steps each, which is too many to sample.",
+        "Use a shorter horizon, a k nearer to 0 or a less extreme threshold.",
+    )
+    FEW_COUNTS = (
+        "About {:.0f} of the {:,} observed transitions decide this value, so the noise in their "
+        "counts is not known well, and transitions that were never seen may matter.",
+        "Use a k nearer to 0, or longer sequences.",
+    )
+
+    UNKNOWN_NOISE = (
+        "The noise in the counts could not be summed within the limit on the work, so the error "
+        "leaves it out.",
+        "Give more `seconds`, a shorter horizon or fewer states.",
+    )
+
     def __init__(self, cause: str, remedy: str) -> None:
         self.cause, self.remedy = cause, remedy
 

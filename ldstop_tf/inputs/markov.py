@@ -5,14 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ldstop_tf.errors import InputError
+from ldstop_tf.errors import InputError, InputWarning, warn_at_caller
 from ldstop_tf.inputs import sums
 from ldstop_tf.inputs.classes import require_irreducible
 from ldstop_tf.inputs.matrices import LabelledMatrix, read_adjacency, read_matrix
 from ldstop_tf.inputs.messages import show, warn_of_repair
-from ldstop_tf.inputs.moves import count_moves
+from ldstop_tf.inputs.moves import count_moves, unbroken_runs
+from ldstop_tf.inputs.order import markov_p_value
 from ldstop_tf.inputs.sums import COLUMNS, PRINTED_ROUNDING, ROWS
 from ldstop_tf.inputs.values import marked_states
+
+_FALSE_ALARMS = 1e-4  # the level of the test for memory
 
 
 def read_transitions(obj: object, absorbing: object = None) -> LabelledMatrix:
@@ -84,12 +87,26 @@ def read_walk(graph: object, weight: str | None = None) -> LabelledMatrix:
     return adjacency.normalised()
 
 
-def read_sequences(sequences: Sequence[object], absorbing: object = None) -> LabelledMatrix:
-    """The transition matrix that makes observed sequences of states most likely."""
-    observed = read_matrix(count_moves(sequences), "The sequence").normalised()
+def read_sequences(
+    sequences: Sequence[object], absorbing: object = None
+) -> tuple[LabelledMatrix, np.ndarray]:
+    """The most likely transition matrix, and how many transitions from each state were seen."""
+    runs = unbroken_runs(sequences)
+    counts = read_matrix(count_moves(runs), "The sequence")
+    observed = counts.normalised()
     if absorbing is None:
         require_irreducible(observed, "")
-    return read_transitions(observed, absorbing)
+    transitions = read_transitions(observed, absorbing)
+
+    if (p_value := markov_p_value(runs)) < _FALSE_ALARMS:
+        warn_at_caller(
+            "The data are not Markov: the next state also depends on the one before the present "
+            f"(χ² test, p {f'= {p_value:.1g}' if p_value else '< 1e-300'}). Results are those of "
+            "the first-order chain, and their errors leave out this bias. Use pairs as states, as "
+            "in `from_sequence(list(zip(states, states[1:])))`.",
+            InputWarning,
+        )
+    return transitions, counts.matrix.sum(axis=1)
 
 
 def _require_no_negatives(labelled: LabelledMatrix, name: str, entries: str) -> None:

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -38,9 +38,9 @@ def read_rows(rows: Rows, name: str) -> tuple[sparse.csr_array, list[Hashable]]:
     return sparse.csr_array((values, (sources, targets)), shape=(len(states),) * 2), states
 
 
-def count_moves(sequences: Iterable[Any]) -> Rows:
-    """How often each state follows each other. No move is counted across a missing value."""
-    counts: dict[Hashable, Counter[Hashable]] = defaultdict(Counter)
+def unbroken_runs(sequences: Iterable[Any]) -> list[list[Hashable]]:
+    """The stretches of the sequences between their missing values."""
+    runs = []
     for sequence in sequences:
         if is_frame(sequence) or not isinstance(sequence, Iterable):
             raise InputError(f"Give a sequence of states, not a {type(sequence).__name__}.")
@@ -50,9 +50,16 @@ def count_moves(sequences: Iterable[Any]) -> Rows:
                 f"{show(bad[0]):.60} cannot label a state. Use tuples for vectors, and give "
                 "several sequences as `from_sequence(*sequences)`."
             )
-        for source, target in pairwise(labels):
-            if not (_is_missing(source) or _is_missing(target)):
-                counts[source][target] += 1
+        runs += [list(run) for is_gap, run in groupby(labels, _is_missing) if not is_gap]
+    return runs
+
+
+def count_moves(runs: Iterable[list[Hashable]]) -> Rows:
+    """How often each state follows each other."""
+    counts: dict[Hashable, Counter[Hashable]] = defaultdict(Counter)
+    for run in runs:
+        for source, target in pairwise(run):
+            counts[source][target] += 1
     if not counts:
         raise InputError("The sequence has no transition. Give at least two states in a row.")
     return dict(counts)

@@ -16,6 +16,7 @@ from ldstop_tf._backend.rows import Size
 from ldstop_tf._numerics.digest import digest
 from ldstop_tf._numerics.ledger import Ledger
 from ldstop_tf._numerics.table import Table
+from ldstop_tf.core.counts import Counts
 from ldstop_tf.core.dynamics import (
     Controlled,
     Dynamics,
@@ -34,6 +35,7 @@ from ldstop_tf.inputs import functions, markov, values
 from ldstop_tf.inputs.matrices import LabelledMatrix
 from ldstop_tf.processes import choices
 from ldstop_tf.processes.base import Process, attach
+from ldstop_tf.processes.counted import CountChecks
 from ldstop_tf.processes.observable import Observable
 
 _NEVER = -1e6  # the log factor on a move that ends the path
@@ -41,6 +43,7 @@ _NEVER = -1e6  # the log factor on a move that ends the path
 
 class _Listed(Process):
     continuous_time: ClassVar[bool]
+    _visits: np.ndarray | None = None  # the transitions seen from each state, if it was counted
 
     def _set_up(self, labelled: LabelledMatrix, x0: Hashable, absorbing: object = None) -> None:
         self.labelled = labelled
@@ -119,7 +122,8 @@ class MarkovChain(_Listed):
     ) -> Self:
         """The chain whose probabilities are the frequencies of observed transitions.
 
-        Results are exact for that chain. Their errors leave out the noise in the counts.
+        The errors of its results hold the noise in the counts. A transition that was never seen is
+        taken to be impossible. It warns if the data are plainly not Markov.
 
         Args:
             sequences: One or more lists, arrays, Series or strings of labels. None or NaN is a gap.
@@ -127,7 +131,8 @@ class MarkovChain(_Listed):
             absorbing: As for a `MarkovChain`.
         """
         chain = cls.__new__(cls)
-        chain._set_up(markov.read_sequences(sequences, absorbing), x0, absorbing)
+        transitions, chain._visits = markov.read_sequences(sequences, absorbing)
+        chain._set_up(transitions, x0, absorbing)
         return chain
 
 
@@ -213,6 +218,8 @@ class ListedDynamics(Dynamics):
         )
         self.search = _Among(self.alive, process.start is None, self.table)
         self.search_depth = int(np.diff(matrix.indptr).max() - 1).bit_length()
+        if process._visits is not None:
+            self.checks = CountChecks(Counts(self.ledger, self.alive, process._visits), self.starts)
 
     @property
     def starts(self) -> np.ndarray:

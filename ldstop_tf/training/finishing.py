@@ -19,6 +19,7 @@ from ldstop_tf.training import costs, verdict
 
 _PURPOSE = 2**16  # sets the seeds apart from those of training
 _DIFFERENCE = 1e-8  # the square of the share of k over which it is taken
+_CLOSED = 0.1  # the width of a bracket, as a share of the whole error
 _BEFORE_DEADLINE = 0.97  # since an interval is not cut short
 _SMALL_SHARE = 0.3  # of the time, for populations that only show the bias
 _GROWTH, _STRAINED = 4, 0.4  # from one size to the next; a spread from which on two are run
@@ -34,22 +35,26 @@ def with_whole_errors(point: Point, step_error: float, simulator: Simulator) -> 
     precision, is_plain = simulator.space.precision, simulator.traits.is_plain(k)
     digits = TOLERANCES.rounding if precision == "float64" else 2 * float(np.finfo(precision).eps)
     a_rounding = digits * (abs(point.a) + np.nan_to_num(point.a_spread))
-    if np.isfinite(point.scgf_lower):  # summed, and the bracket is the error
+    if np.isfinite(point.scgf_lower):  # summed: the bracket is the error, besides that of any data
         error, gap = (point.scgf_upper - point.scgf_lower) / 2, 0.0
         unfinished = np.sqrt(2 * error * abs(point.curvature)) if error > 1e-9 * point.scale else 0
         a_error = math.hypot(point.a_share * point.a_spread, unfinished, 10 * a_rounding)
+        rate_error = math.hypot(point.rate_err, k * a_error, error)
+        error = math.hypot(point.scgf_err, error)
+        a_error = math.hypot(point.a_err, a_error)
     else:
         steps = step_error * np.sqrt(np.nan_to_num(point.local_variance))
         error = math.hypot(point.scgf_err, gap, steps, digits * abs(point.scgf), k * a_rounding)
         if point.stride > 1:  # walkers get a from a finite difference in k
             a_rounding += _DIFFERENCE * abs(point.a)
         a_error = math.hypot(whole_a_error(point.replace(gap=gap), step_error), a_rounding)
+        rate_error = math.hypot(k * a_error, error)
     return point.replace(
         scgf=point.scgf + gap,
         scgf_err=0.0 if is_plain else error,
         a_err=a_error,
         rate=point.rate - gap,
-        rate_err=0.0 if is_plain else math.hypot(k * a_error, error),
+        rate_err=0.0 if is_plain else rate_error,
         bound=point.scgf,
         bound_err=point.scgf_err,
     )
@@ -72,7 +77,22 @@ def aim_for(settings: Settings, point: Point) -> float:
 def by_populations(
     walkers: Walkers, populations: int, point: Point, settings: Settings, aim: Tolerance
 ) -> Point:
-    """Run populations of `walkers`, guided by the point's control."""
+    """Refine a finished point with populations of `walkers`, guided by its control."""
+    if point.scgf_upper - point.scgf_lower < _CLOSED * point.scgf_err:
+        return point  # the error is that of the data, which no walker can lower
+
+    refined = _run_populations(walkers, populations, point, settings, aim)
+    if Fault.POPULATIONS_BLEW_UP in refined.faults:
+        return refined
+
+    # The populations measure no λ″, so its error holds that of the data already.
+    noisy = walkers.simulator.dynamics.checks.with_input_errors(refined)
+    return noisy.replace(curvature_err=refined.curvature_err)
+
+
+def _run_populations(
+    walkers: Walkers, populations: int, point: Point, settings: Settings, aim: Tolerance
+) -> Point:
     simulator = walkers.simulator
     walkers.restart(point.k, _PURPOSE)
     work = walkers.count * costs.step_work(simulator) * walkers.step_cost
@@ -138,7 +158,7 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
         point = point.doubted(Fault.IMPRECISE)
     if settings.has_tolerance:
         point = point.doubted(verdict.beyond_tolerance(point, aim(point), 0.0))
-    return point
+    return checks.with_input_errors(point)
 
 
 class _Sizing(NamedTuple):
@@ -159,7 +179,7 @@ class _Sizing(NamedTuple):
     def _one(self, size: int, bound: Point) -> Point:
         self.walkers.populate(costs.POPULATIONS * size)
         aim = functools.partial(aim_for, self.settings)
-        return by_populations(self.walkers, costs.POPULATIONS, bound, self.settings, aim)
+        return _run_populations(self.walkers, costs.POPULATIONS, bound, self.settings, aim)
 
     def run(self, bound: Point) -> Point:
         size, small, is_erratic = max(self.first(), costs.SMALLEST), None, self.forecast.is_erratic
