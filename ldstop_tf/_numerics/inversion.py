@@ -24,7 +24,7 @@ class Structure(NamedTuple):
 
     least: float
     most: float
-    unit: float  # a rough size of S
+    unit: float  # a rough size of the fluctuations of S
     span: float = 0.0  # if not 0, S is `origin` plus a whole number of these
     origin: float = 0.0
     blur: float = 0.0  # how far rounding may move S off that lattice
@@ -185,8 +185,17 @@ class Inversion:
         error += self._logs[0.0].error * bool(everything)
         return Estimate(float(everything + np.log1p(-shares.sum())), abs(float(error)))
 
+    def small_step(self) -> float:
+        """A change of k over which ln E is about quadratic."""
+        return self._step(0.0, 1 / self.structure.unit) / 4
+
+    def tilt_towards(self, low: float, high: float) -> float:
+        """About the k nearest to 0 under which `low ≤ S ≤ high` is typical."""
+        mean = self._mean()
+        return 0.0 if low <= mean <= high else self.saddle(low if mean < low else high)
+
     def _mean(self) -> float:
-        step = self._step(0.0, 1 / self.structure.unit) / 4
+        step = self.small_step()
         return (self._log_mgf(step) - self._log_mgf(-step)) / (2 * step)
 
     def _between(self, low: float, high: float, way: int) -> Estimate:

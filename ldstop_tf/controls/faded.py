@@ -54,3 +54,20 @@ class Faded(Potential):
         strength = float(self.strength)
         windows = tuple(each._replace(tables=strength * each.tables) for each in form.windows)
         return LocalForm(strength * form.couplings, strength * form.field, windows)
+
+
+class Flat(Potential):
+    """V = 0, for paths of the original process that need not pay for evaluating a network."""
+
+    def build(self, input_shape: InputShape) -> None:
+        self.spare = layers.weight(self, "spare", np.zeros(1))  # so that no array is empty
+        self.footprint = 0
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.zeros(tf.shape(x)[:1], self.space.precision)
+
+    def force(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.zeros_like(x)
+
+    def curvature(self, x: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        return self.call(x)

@@ -8,6 +8,8 @@ import numpy as np
 from ldstop_tf.core.faults import Fault
 
 _ROUNDING = 2e-7  # single precision's, since users' values may have passed through it
+_SUMMED = 1e-14  # the rounding of a total in double precision
+_NEGLIGIBLE = 1e-4  # of the spread of the total
 
 
 class Event(NamedTuple):
@@ -16,19 +18,31 @@ class Event(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
 
-    def widened(self, unit: float) -> "Event":
-        """By rounding, so that a total which equals an end counts. `unit` is a usual size of S."""
-        low, high = (_ROUNDING * abs(end) + 1e-9 * unit for end in self)
-        return Event(self.low - low, self.high + high)
+    def widened(self, spread: float) -> "Event":
+        """By rounding, so that a total which equals an end counts.
+
+        With a large offset or a long horizon, single precision is coarser than the fluctuations of
+        S. So an end moves by at most a negligible part of their `spread`.
+        """
+
+        def slack(end: float) -> float:
+            single = min(_ROUNDING * abs(end), _NEGLIGIBLE * spread)
+            return single + _SUMMED * abs(end) + (1e-9 * spread if spread < math.inf else 0.0)
+
+        return Event(self.low - slack(self.low), self.high + slack(self.high))
 
     def holds(self, totals: np.ndarray) -> np.ndarray:
         return (self.low <= totals) & (totals <= self.high)
 
     def settled_by(self, least: float, most: float) -> bool | None:
         """Whether it holds, if that is the same for every total in this range."""
-        low, high = self.widened(0.0)
+        width = most - least if most > least else math.inf
+        low, high = self.widened(width)
         if most < low or high < least:
             return False
+
+        # The range may be far wider than the fluctuations, so here it excuses no rounding.
+        low, high = self.widened(0.0 if most > least else math.inf)
         return True if low <= least and most <= high else None
 
 
@@ -38,6 +52,11 @@ class Question(NamedTuple):
     horizon: float
     k: float = 0.0
     event: Event | None = None
+
+    @property
+    def is_survival(self) -> bool:
+        """Whether it asks only for ln P(alive)."""
+        return not self.k and self.event is None
 
 
 class Finding(NamedTuple):

@@ -8,8 +8,9 @@ import numpy as np
 
 from ldstop_tf._numerics.ledger import Budget
 from ldstop_tf.callbacks.line import ProgressLine
+from ldstop_tf.controls.faded import Flat
 from ldstop_tf.core.clock import Clock
-from ldstop_tf.core.events import Finding, Question, Start
+from ldstop_tf.core.events import Finding, Question, Start, Sums
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import FINITE
@@ -18,7 +19,10 @@ from ldstop_tf.errors import ConvergenceWarning, InputError, warn_at_caller
 from ldstop_tf.results.digits import with_error
 from ldstop_tf.results.driven import Trajectories
 from ldstop_tf.sampling.finite import paths
+from ldstop_tf.sampling.finite.counted import CountNoise
+from ldstop_tf.sampling.finite.riccati import RiccatiSums
 from ldstop_tf.sampling.finite.runs import Runner
+from ldstop_tf.sampling.gaussian import GaussianSolver
 from ldstop_tf.training import plan
 from ldstop_tf.training.guides import Guides
 from ldstop_tf.training.hooks import Hooks
@@ -26,6 +30,7 @@ from ldstop_tf.training.parts import Parts
 from ldstop_tf.training.tails import Sampler
 
 _NAME = "finite times"  # of its runtime
+_ROUNDING = 1e-10  # a smaller error in ln P is that of floating point
 
 
 class FiniteTimes:
@@ -45,6 +50,15 @@ class FiniteTimes:
     def _runner(self) -> Runner:
         with self.parts.scope():
             return Runner(self.simulator, self.parts.runtime(_NAME), self._seed)
+
+    @functools.cached_property
+    def _plain_runner(self) -> Runner:
+        """For paths that are not steered. A diffusion's control would be most of their cost."""
+        if not self.simulator.refinable():
+            return self._runner
+        with self.parts.scope():
+            simulator = self.simulator.dynamics.steer(Flat(), self._seed)
+            return Runner(simulator, self.parts.runtime(f"{_NAME}, plain"), self._seed)
 
     def learn_from(self, points: Iterable[Point]) -> None:
         self._fitted = list(points)
@@ -67,12 +81,17 @@ class FiniteTimes:
         control = self.parts.route().control
         weights = control.get_flat()
 
+        def runner(steers: bool) -> Runner:
+            chosen = self._runner if steers else self._plain_runner
+            chosen.walkers.seed = seed
+            return chosen
+
         @functools.cache
         def sampler() -> Sampler:
             self.guides.learn_from(self._fitted)
             self.guides.mean.clock = clock
-            self.guides.mean.seed = self._runner.walkers.seed = seed
-            return Sampler(self._runner, self.guides, start, settings, clock, line.tell)
+            self.guides.mean.seed = seed
+            return Sampler(runner, self.guides, start, settings, clock, line.tell)
 
         try:
             yield functools.partial(sampler)
@@ -99,6 +118,15 @@ class FiniteTimes:
     def _extent(self) -> tuple[float, float]:
         return self.simulator.dynamics.search.extent()
 
+    def _sums(self, start: Start, budget: Budget) -> Sums | None:
+        if self.parts.sampled:
+            return None
+        sums = plan.sums_for(self.simulator, start, budget)
+        found = self.parts.solver() if self.simulator.exact else None
+        if found and isinstance(found[0], GaussianSolver):
+            return RiccatiSums(found[0], start, sums)
+        return sums
+
     def answers(
         self,
         asked: list[Question],
@@ -119,21 +147,22 @@ class FiniteTimes:
             key=lambda each: (-each.horizon, abs(each.k), each.k, each.event or ()),
         )
         budget.aim = settings.atol or 0.0
-        sums = (
-            None
-            if self.parts.sampled or not waiting
-            else plan.sums_for(self.simulator, start, budget)
-        )
+        sums = self._sums(start, budget) if waiting else None
+        counts = self.simulator.dynamics.checks.counts
+        noise = None if counts is None else CountNoise(counts, start)
         with self._sampling(start, settings, clock, seed, line) as sampler:
             while True:
                 for question in asked:
                     if question not in found and simple[question] in known:
-                        found[question] = finding = self._judged(known[simple[question]], settings)
+                        finding = self._judged(question, known[simple[question]], settings)
+                        if noise is not None and isinstance(simple[question], Question):
+                            finding = noise.added(question, finding, _summing_work(clock, 0.5))
+                        found[question] = finding
                         line.finish(with_error(finding.value, finding.error), bool(finding.reason))
                 if not (waiting := [each for each in waiting if each not in known]):
                     return
                 with clock.share(1 / len(waiting)):
-                    budget.left = min(FINITE.summing_work, 5e8 * max(clock.left, 0.0))
+                    budget.left = _summing_work(clock)
                     summed = sums.answer(waiting[0]) if sums else None
                     enough = settings.tolerance(summed.value, FINITE.summed) if summed else 0.0
                     if summed and not summed.error > enough:
@@ -146,9 +175,16 @@ class FiniteTimes:
                         known.update(sampler().answers(waiting[: 1 if summed else None]).items())
                         known[waiting[0]] = _better(known[waiting[0]], summed)
 
-    def _judged(self, finding: Finding, settings: Settings) -> Finding:
+    def _judged(self, question: Question, finding: Finding, settings: Settings) -> Finding:
         if finding.value == np.inf:
             return finding.doubted(Fault.EXPLODES)
+
+        if not question.k and finding.value > 0:  # a probability, which only its error put above 1
+            finding = finding._replace(value=0.0)
+        if not settings.has_tolerance and _hides_escape(question, finding):
+            most = -np.expm1(finding.value - 3 * finding.error)
+            finding = finding.doubted(Fault.RARE_ESCAPE, most)
+
         if settings.has_tolerance and finding.error > 1.5 * settings.tolerance(finding.value, 0.0):
             return finding.doubted(Fault.ERROR_ABOVE_ASKED)
         return finding.doubted(Fault.FEW_PATHS if finding.error > FINITE.imprecise else None)
@@ -169,9 +205,10 @@ class FiniteTimes:
             )
         with self._sampling(start, Settings(), clock, seed, line) as sampler:
             reservoir, finding = sampler().paths(question, count)
+            random = sampler().runner.walkers.random()
             line.finish(f"{count:,} paths", bool(finding.reason))
-        if not (chosen := reservoir.paths(self._runner.walkers.random())):
-            raise InputError(f"No path was found. {Fault.NEVER_REACHED.reason()}")
+        if not (chosen := reservoir.paths(random)):
+            raise InputError(f"No path was found. {finding.reason}")
         if finding.reason:
             warn_at_caller(
                 f"The paths may not be typical of the event. {finding.reason}", ConvergenceWarning
@@ -182,6 +219,15 @@ class FiniteTimes:
         if self.simulator.traits.cycle:
             arrays["states"] = arrays["states"][..., :-1]
         return Trajectories(**arrays)
+
+
+def _summing_work(clock: Clock, least_seconds: float = 0.0) -> float:
+    return min(FINITE.summing_work, 5e8 * max(clock.left, least_seconds))
+
+
+def _hides_escape(question: Question, finding: Finding) -> bool:
+    """Whether a survival probability cannot be told from 1, and not merely for rounding."""
+    return question.is_survival and finding.error > max(-finding.value / 3, _ROUNDING)
 
 
 def _better(sampled: Finding, summed: Finding | None) -> Finding:

@@ -16,11 +16,12 @@ from ldstop_tf.training.hooks import Hooks
 
 _PURPOSE = 2**12
 _MOST_STAGES, _GROWTH = 12, 3.0  # of k, from one guide to the next
+_FINISHED = 0.1  # the largest gap, as a share of the rate, if time cut the training short
 _OVERSHOOT = 1.3  # of the way from the typical value to the target
 
 
 class Guides:
-    """Any guide gives right answers, and a good one gives them soon. So none need be finished."""
+    """Any guide gives unbiased answers, so none need be exact. A poor one hides their noise."""
 
     def __init__(self, job: Job, hooks: Hooks, blank: np.ndarray) -> None:
         self.simulator, self.mean, self._blank = job.simulator, job.mean, blank
@@ -28,6 +29,7 @@ class Guides:
         self.known: dict[float, Point] = {}
         self.curve: dict[float, Point] = {}  # also those of other controls, for their k, a and I
         self._failed: list[float] = []
+        self._was_rushed = False  # whether the time ran out before the walkers had mixed
 
     def learn_from(self, points: Iterable[Point]) -> None:
         for point in points:
@@ -41,10 +43,14 @@ class Guides:
         self.simulator.control.set_flat(self._blank)
         self.mean.restart(0.0, _PURPOSE)
         try:
-            return self.mean.warm_up()[0], self.mean.mixed or self.mean.is_summed
+            origin = self.mean.warm_up()[0]
         except InputError:  # it may blow up in the long run, and still not by the horizon
             first = self.simulator.traits.start[None].astype(self.simulator.space.dtype)
             return Point(0.0, weights=self._blank, walkers=first), False
+
+        has_mixed = self.mean.mixed or self.mean.is_summed
+        self._was_rushed = not has_mixed and self.mean.clock.is_out
+        return origin, has_mixed
 
     @property
     def origin(self) -> Point:
@@ -68,6 +74,10 @@ class Guides:
         """The guide at `k`; or an earlier one, if that is as far as it gets or is past `target`."""
         if k in self.known:
             return self.known[k]
+        if self._was_rushed and not self.mean.clock.is_out:
+            self._was_rushed = False
+            for name in ("_start", "homes"):
+                vars(self).pop(name, None)
         if self.simulator.traits.is_plain(k) or not self.is_stationary:
             return self.origin
         for _ in range(_MOST_STAGES):
@@ -87,9 +97,15 @@ class Guides:
             aim = min(abs(k), max(_GROWTH * abs(reached.k), self._first_k))
             aim = float(np.sign(k) * (aim if aim < edge else (edge + abs(reached.k)) / 2))
             near = min([reached, *self.known.values()], key=lambda point: abs(point.k - aim))
-            if not self._walk(near, aim):
+            if not (self._walk(near, aim) or self.mean.clock.is_out):
                 self._failed.append(aim)
         return reached
+
+    def falls_short(self, guide: Point, k: float) -> bool:
+        """Whether training could give a guide that is much nearer to `k`."""
+        may_settle = self.is_stationary or self._was_rushed
+        is_needed = may_settle and not self.simulator.traits.is_plain(k)
+        return is_needed and (guide is self.origin or abs(guide.k) < abs(k) / 2)
 
     @functools.cached_property
     def _first_k(self) -> float:
@@ -103,7 +119,8 @@ class Guides:
             with contextlib.suppress(InputError), np.errstate(all="ignore"):
                 for point in self._branch.walk(start, k):
                     is_past_edge = self.simulator.exact and point.gap > GAPS.past_edge * point.scale
-                    if is_past_edge or not point.is_usable:
+                    is_unfinished = self.mean.clock.is_out and point.gap > _FINISHED * point.scale
+                    if is_past_edge or is_unfinished or not point.is_usable:
                         break
                     self.known[point.k] = point
         return k in self.known

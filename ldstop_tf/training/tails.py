@@ -29,6 +29,8 @@ _MOST_NUMBERS, _MOST_WALKERS, _MOST_FILMED = 2**23, 2**16, 2**25  # in one run
 def aim_for(settings: Settings, question: Question, value: float) -> float:
     """The error at which sampling stops."""
     usual = FINITE.aim if question.event else FINITE.mgf_aim * max(1.0, abs(value) / 10)
+    if question.is_survival:  # near 0, the logarithm is minus the probability of ending
+        usual = min(usual, FINITE.rough * abs(value) + 1e-12)
     return settings.tolerance(value, usual)
 
 
@@ -39,6 +41,7 @@ class _Trial(NamedTuple):
     outcome: Outcome
     mean: float
     spread: float
+    log_mgf: float
 
     @classmethod
     @np.errstate(all="ignore")
@@ -49,7 +52,8 @@ class _Trial(NamedTuple):
         shares = special.softmax(logs)
         mean = float(np.sum(shares * outcome.totals))
         spread = float(np.sqrt(np.sum(shares * (outcome.totals - mean) ** 2)))
-        return cls(course, Outcome(logs, outcome.totals), mean, spread)
+        log_mgf = float(special.logsumexp(totals) - np.log(len(totals)))
+        return cls(course, Outcome(logs, outcome.totals), mean, spread, log_mgf)
 
     def serves(self, event: Event) -> bool:
         hits = effective(log_shares(self.outcome, self.course.k, event))
@@ -71,31 +75,57 @@ class _Trial(NamedTuple):
 
 
 class Sampler:
-    """Answers the questions of one call."""
+    """Answers the questions of one call.
+
+    Args:
+        runners: Gives the runner for paths that the control steers, or for those that it does not.
+    """
 
     def __init__(
         self,
-        runner: Runner,
+        runners: Callable[[bool], Runner],
         guides: Guides,
         start: Start,
         settings: Settings,
         clock: Clock,
         tell: Callable[[str], None],
     ) -> None:
-        self.runner, self.guides, self.start, self.settings = runner, guides, start, settings
+        self._runners, self.guides, self.start, self.settings = runners, guides, start, settings
         self.clock, self.tell, self.simulator = clock, tell, guides.simulator
         self._found: list[tuple[float, float]] = []  # the k that served each time average
+        self._steers = True  # whether the control acts on the paths of the present question
+        self._untrained: set[float] = set()  # each k for whose control there was no time
+        self._failure = ""  # why the last pilot that failed did so
+        self._is_hurried = False  # whether the time cut the last search, or its training, short
+
+    @property
+    def runner(self) -> Runner:
+        return self._runners(self._steers)
 
     @property
     def _starts(self) -> np.ndarray:
         states = self.guides.origin.walkers if self.start.states is None else self.start.states
         return states.astype(self.simulator.space.dtype)
 
-    def _trial(self, k: float, horizon: float, target: float = np.nan) -> _Trial | None:
-        """None if the control or the paths blow up."""
+    def _guide(self, k: float, target: float) -> Point:
+        if not self._steers:
+            return Point(k, weights=self.runner.blank, walkers=self._starts)
+
         self.tell(f"k={k:.4g}  training")
-        with self.clock.share(FINITE.training_share):
-            guide, lead = self.guides.at(k, target), 0.0
+        for share in (FINITE.training_share, 1 - FINITE.training_share):
+            with self.clock.share(share):
+                guide = self.guides.at(k, target)
+                is_cut_short = self.clock.is_out
+            self._is_hurried |= is_cut_short
+            if not (is_cut_short and self.guides.falls_short(guide, k)):
+                self._untrained.discard(k)
+                break
+            self._untrained.add(k)
+        return guide
+
+    def _trial(self, k: float, horizon: float, target: float = np.nan) -> _Trial | None:
+        """None if the control or the paths blow up, or if they take too many steps."""
+        guide, lead = self._guide(k, target), 0.0
         if self.start.states is None:
             origin, lead = self.guides.origin, self.simulator.traits.step_time
             if self.simulator.space.continuous_time:
@@ -103,12 +133,15 @@ class Sampler:
                     1 / self.guides.mean.local(origin.walkers, origin.weights, 0.0).weight
                 )
             lead *= FINITE.lead * max(origin.stride, guide.stride)
-        course = self.runner.course(guide, k, horizon, lead)
-        for _ in range(_MOST_HALVINGS if self.runner.refinable else 1):
-            if (
-                course is None
-                or self.runner.work(course) * self.runner.walkers.count > FINITE.most_work
-            ):
+
+        self._failure = Fault.PATHS_BLEW_UP.reason()
+        course = self.runner.course(guide, k, horizon, lead, self._steers)
+        for halvings in range(_MOST_HALVINGS if self.runner.refinable else 1):
+            if course is None:
+                break
+            if self.runner.work(course) * self.runner.walkers.count > FINITE.most_work:
+                if not halvings:
+                    self._failure = Fault.TOO_MANY_STEPS.reason((horizon + lead) / course.pace)
                 break
             with contextlib.suppress(FloatingPointError):
                 return _Trial.of(*self.runner.pilot(course, self._starts))
@@ -126,12 +159,25 @@ class Sampler:
             return low
         return high if event.high / horizon <= values[-1] and high < 0 else 0.0
 
+    def _begin(self, question: Question, steers: bool) -> None:
+        self._steers, self._is_hurried = steers, False
+        purpose = _PURPOSE + hash((question.k, question.event or ())) % 2**31
+        self.runner.walkers.restart(question.horizon, purpose)
+
     def search(self, question: Question) -> _Trial | None:
         """A pilot at the k under which the event is typical, or as near to that as was found."""
         horizon, k, event = question
-        self.runner.walkers.restart(horizon, _PURPOSE + hash((k, event or ())) % 2**31)
+        if question.is_survival and self.simulator.traits.killed:
+            # Where most paths survive, a control adds more noise than the few that end.
+            self._begin(question, steers=False)
+            plain = self._trial(k, horizon)
+            if plain is not None and plain.log_mgf > -math.log(2):
+                return plain
+
+        self._begin(question, steers=True)
         if event is None:
             return self._trial(k, horizon)
+
         k, best, below, above = self._first_k(horizon, event), None, -np.inf, np.inf
         stalled = 0
         for _ in range(_MOST_PILOTS):
@@ -158,7 +204,13 @@ class Sampler:
             if self.clock.is_out or above - below < 0.01 * abs(k) or stalled > _MOST_STALLED:
                 break
             k = self._next_k(trial, total, below, above)
+        self._is_hurried |= self.clock.is_out
         return best
+
+    @property
+    def _why_not_reached(self) -> str:
+        """An event that the search had no time to approach may well be possible."""
+        return (Fault.OUT_OF_TIME if self._is_hurried else Fault.NEVER_REACHED).reason()
 
     def _next_k(self, trial: _Trial, total: float, below: float, above: float) -> float:
         k = trial.course.k + trial.step_to(total)
@@ -178,11 +230,14 @@ class Sampler:
         with self.clock.share(FINITE.search_share):
             trial = self.search(first)
         if trial is None:
-            return {first: Finding(np.nan, np.nan, "no run", first.k).doubted(Fault.PATHS_BLEW_UP)}
+            return {first: Finding(np.nan, np.nan, "no run", first.k, self._failure)}
         alike = [q for q in questions if q.horizon == first.horizon and q.event and first.event]
         doubt = self._doubt(first, trial)
-        with self.clock.share(FINITE.training_share if doubt else 1.0):
-            found = self._measured(trial.course, alike or [first], is_futile=bool(doubt))
+        is_futile = bool(doubt) and Fault.of(doubt) is not Fault.OUT_OF_TIME
+        with self.clock.share(FINITE.training_share if is_futile else 1.0):
+            found = self._measured(trial.course, alike or [first], is_futile)
+        if Fault.of(found[first].reason) is Fault.NEVER_REACHED:
+            found[first] = found[first]._replace(reason=self._why_not_reached)
         bar = 1.5 * max(found[first].error, aim_for(self.settings, first, found[first].value))
         return {
             question: finding._replace(reason=doubt or finding.reason)
@@ -224,7 +279,7 @@ class Sampler:
             self.tell(f"k={course.k:.4g}  {value:.6g} ± {math.hypot(noise, bias):.2g}")
             aim, noise = (
                 aim_for(settings, questions[0], np.nan_to_num(value)),
-                np.nan_to_num(noise, nan=1e3),
+                np.nan_to_num(noise, nan=1e3, posinf=1e3),
             )
             left = FINITE.work * (FINITE.extra_work if settings.has_tolerance else 1)
             left = max(left, FINITE.most_work * (FINITE.rough < noise < 1e3)) - spent
@@ -246,7 +301,8 @@ class Sampler:
             else:
                 break
         name = type(self.simulator.control).__name__
-        method = f"{done:,} populations of {size:,}, guided by {name}"
+        method = f"{done:,} populations of {size:,}, "
+        method += f"guided by {name}" if self._steers else "with no control"
         method += ", extrapolated in the time step" * bool(order)
         return {
             question: tally.finding(method)
@@ -261,10 +317,17 @@ class Sampler:
         for home in guides.homes if k or self.start.states is None else ():
             if self.start.states is None or k * (home.a * horizon - trial.mean) > 0:
                 return Fault.RARE_CROSSING.reason(home.a)
+        if k in self._untrained:  # paths may then miss the rare ones that carry the weight
+            return Fault.OUT_OF_TIME.reason()
         if self.simulator.space.kind == "iid" and k in guides.known:
             return guides.mean.audited(self._as_point(guides.known[k], trial)).reason
-        is_unbounded = self.simulator.dynamics.search.diverges(k) and not self.simulator.exact
-        return Fault.MAY_BE_INFINITE.reason() if is_unbounded and not question.event else ""
+        if question.event:
+            return ""
+
+        # Only a control that holds the exact one can tame weights that grow without bound.
+        is_tamed = self.simulator.exact and any(leg.strength for leg in trial.course.legs)
+        is_unbounded = self.simulator.dynamics.search.diverges(k) and not is_tamed
+        return Fault.MAY_BE_INFINITE.reason() if is_unbounded else ""
 
     def _as_point(self, guide: Point, trial: _Trial) -> Point:
         """Independent draws have one λ at all times, which other estimates can check."""
@@ -279,11 +342,11 @@ class Sampler:
 
     def paths(self, question: Question, count: int) -> tuple[Reservoir, Finding]:
         """And a finding with no value, for its reason."""
-        reservoir, runner = Reservoir(count), self.runner
         with self.clock.share(FINITE.search_share):
             trial = self.search(question)
+        reservoir, runner = Reservoir(count), self.runner
         if trial is None:
-            return reservoir, Finding(np.nan, np.nan).doubted(Fault.PATHS_BLEW_UP)
+            return reservoir, Finding(np.nan, np.nan, reason=self._failure)
         course, size, spent = trial.course, runner.least_size, 0.0
         if runner.refinable:
             step = question.horizon / max(
@@ -311,5 +374,7 @@ class Sampler:
             reservoir.offer(film, logs.ravel(), outcome.totals.ravel(), runner.walkers.random())
             spent += logs.size * runner.work(course) + len(film) * FINITE.call_work
             self.tell(f"k={course.k:.4g}  picking paths")
+        if reservoir.is_empty:
+            return reservoir, Finding(np.nan, np.nan, reason=self._why_not_reached)
         found = Finding(np.nan, np.nan, reason=self._doubt(question, trial))
         return reservoir, found.doubted(None if reservoir.is_fair else Fault.FEW_PATHS)

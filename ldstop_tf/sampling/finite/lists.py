@@ -25,7 +25,7 @@ class MatrixSums:
         self.ledger, self.alive, self.start, self.budget = ledger.only(alive), alive, start, budget
 
     @functools.cached_property
-    def _listed(self) -> Listed:
+    def listed(self) -> Listed:
         if self.start.states is None:
             return Listed(self.ledger, stationary_law(self.ledger), self.budget)
         counts = np.bincount(self.start.states, minlength=len(self.alive))
@@ -33,7 +33,7 @@ class MatrixSums:
 
     def answer(self, question: Question) -> Finding | None:
         with contextlib.suppress(UnaffordableError):
-            return self._listed.answer(question)._replace(method="sums over all states")
+            return self.listed.answer(question)._replace(method="sums over all states")
         return None
 
 

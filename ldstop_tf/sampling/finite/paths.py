@@ -50,6 +50,10 @@ class Reservoir:
         self._kept = sorted(self._kept, key=lambda each: -each[0])[: self.count + 1]
 
     @property
+    def is_empty(self) -> bool:
+        return not self._kept
+
+    @property
     def is_fair(self) -> bool:
         """Whether the paths that are kept have the conditioned law as they are."""
         if self._threshold == -np.inf:

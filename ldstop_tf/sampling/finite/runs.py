@@ -19,7 +19,7 @@ from ldstop_tf.sampling import kernels
 from ldstop_tf.sampling.finite.course import Course, Leg, fading
 from ldstop_tf.sampling.walkers import Run, Walkers
 
-_ENDED = -5e5  # a log weight below this stands for a path that was killed
+_ENDED = -5e5  # a log likelihood ratio below this stands for a path that was killed
 _LONGEST_LEG, _MOST_AT_ONCE = 2048, 32  # steps
 
 
@@ -44,6 +44,7 @@ class Runner:
 
     def __init__(self, plain: Simulator, runtime: Runtime, seed: int) -> None:
         control, self._faded = plain.control, None
+        self.blank = control.get_flat()  # any weights serve a course that does not steer
         if isinstance(control, Potential):
             self._faded = Faded(control)
             simulator = plain.dynamics.steer(self._faded, seed)
@@ -79,7 +80,9 @@ class Runner:
         return kernel(states, 0, self._flat(weights, 1.0))[0]["potential"]
 
     @np.errstate(all="ignore")
-    def course(self, guide: Point, k: float, horizon: float, lead: float) -> Course | None:
+    def course(
+        self, guide: Point, k: float, horizon: float, lead: float, steers: bool = True
+    ) -> Course | None:
         """With the guide faded towards the end, and in over a `lead` time. None if it blows up."""
         states, traits = guide.walkers[: FINITE.fading_states], self.simulator.traits
         potential = self._potential(states, guide.weights)
@@ -95,7 +98,7 @@ class Runner:
                 return float(np.mean(local(tilt, strength)[0] * potential)) / spread**2
 
             found = [(time, 0.0)]
-            if spread > 1e-6:
+            if steers and spread > 1e-6:
                 found = fading(growth, spread, time, strength, self.has_whole_steps) or []
             return [Leg(each[0], tilt, each[1], counts) for each in found[::-1]] or None
 
@@ -220,7 +223,7 @@ class _Populations:
             self.runner.simulator.dynamics.checks.inspect(self.walkers.states)
             raise FloatingPointError
         if self.runner.simulator.traits.killed:
-            sums.log_weight[sums.log_weight < _ENDED] = -np.inf
+            sums.log_weight[sums.log_weight - leg.k * sums.realised < _ENDED] = -np.inf
         self.log_weight += sums.log_weight.reshape(self.shape)
         self.totals += leg.counts * sums.realised.reshape(self.shape)
         self.time += leg.counts * leg.time

@@ -17,7 +17,11 @@ def log_shares(outcome: Outcome, k: float, event: Event | None) -> np.ndarray:
     """Each path's part in its population's estimate."""
     if event is None:
         return outcome.log_weight
-    holds = event.widened(float(np.abs(outcome.totals).mean())).holds(outcome.totals)
+    # Totals that differ only by rounding say nothing of the spread.
+    spread = float(np.ptp(outcome.totals))
+    if spread <= 1e-12 * np.abs(outcome.totals).max():
+        spread = np.inf
+    holds = event.widened(spread).holds(outcome.totals)
     return np.where(holds, outcome.log_weight - k * outcome.totals, -np.inf)
 
 

@@ -64,8 +64,12 @@ class LedgerTotal:
     @functools.cached_property
     def structure(self) -> Structure:
         ledger, horizon = self.ledger, self.horizon
-        pace = np.median(ledger.by_state(ledger.weights * ledger.gains**2)) * horizon
-        unit = horizon * np.ptp(ledger.f) + np.sqrt(pace) + np.abs(ledger.gains).max(initial=0.0)
+        # In discrete time, what every step gains alike does not make S fluctuate.
+        gains = ledger.gains
+        if not ledger.timed:
+            gains = gains - np.average(gains, weights=ledger.weights)
+        pace = np.median(ledger.by_state(ledger.weights * gains**2)) * horizon
+        unit = horizon * np.ptp(ledger.f) + np.sqrt(pace) + np.abs(gains).max(initial=0.0)
         plain = Structure(*self.extent, unit)
         if self.revival is not None:
             return plain._replace(revival=self.revival)
@@ -110,7 +114,7 @@ class Listed:
         revival: float | None = None,
         contours: dict[float, list[Contour]] | None = None,
     ) -> None:
-        reached = ledger.reached(np.flatnonzero(start))
+        self.reached = reached = ledger.reached(np.flatnonzero(start))
         self.ledger, self.start, self.budget = ledger.only(reached), start[reached], budget
         self.propagator = Propagator(self.ledger, self.start, budget)
         self.revival, self.contours = revival, {} if contours is None else contours
