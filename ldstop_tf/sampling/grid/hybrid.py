@@ -16,6 +16,7 @@ from ldstop_tf.sampling.grid import framing, perron
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.perron import SCGF, A, Driven
 from ldstop_tf.sampling.grid.policy import HYBRID_POLICIES, UnresolvedError
+from ldstop_tf.sampling.grid.reachable import reachable_interval
 from ldstop_tf.sampling.grid.sheets import Layout, Sheet, stacked_chain
 from ldstop_tf.sampling.grid.solver import solution_of, stages_of
 from ldstop_tf.sampling.grid.spline import spline_weights
@@ -52,6 +53,19 @@ class HybridSolver:
         noisy = np.array([np.any(sheet.variances(z), axis=0) for sheet in self.sheets])
         self.power, self._is_smeared = 2.0 if noisy.all() else 1.0, noisy.any(axis=1).all()
 
+        self._inferred_ends = np.zeros(2, bool)
+        if len(layout.axes) == 1 and not (noisy.any() or self.model.periods.any()):
+            self._keep_to_reachable_states()
+
+    def _keep_to_reachable_states(self) -> None:
+        """End the grid where paths cannot pass, as if the user had given `bounds` there."""
+        ends = reachable_interval(self.sheets, self.start[0], self._length[0])[:, None]
+        is_inferred = ends != self.model.faces
+        self._inferred_ends = is_inferred[:, 0]
+        for sheet in self.sheets:
+            sheet.faces = ends
+            sheet.walls = np.where(is_inferred, ends, sheet.walls)
+
     @functools.cached_property
     def _length(self) -> np.ndarray:
         """A rough one for each axis: how far it moves in a hundred steps, or in one jump."""
@@ -76,6 +90,9 @@ class HybridSolver:
 
     def _solved(self, mesh: Mesh, k: float, before: Driven | None = None) -> Driven:
         chain = stacked_chain(self.layout, self.sheets, mesh, self.policy.most_splits // 4)
+        is_closed = self._inferred_ends & mesh.axes[0].faced
+        if chain.exits[:2][is_closed].any():
+            raise UnresolvedError("a jump leaves the states that seemed to be the reachable ones")
         if before is None:
             return perron.solve(chain, k, np.zeros(len(chain.f)), np.inf, self._pace(chain.rates))
         parts = np.split(before.potential, len(self.sheets))

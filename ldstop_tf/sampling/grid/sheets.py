@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy.interpolate import BSpline
 
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.sampling.grid.chain import Chain, build_chain, rough_drifts
@@ -13,6 +14,7 @@ from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.policy import UnresolvedError
 
 _MOST_MODES, _MOST_AXES = 8, 2
+_LANDING_NODES = {1: 6, 2: 4}  # along each axis, by the number of axes
 
 
 class Sheet(Model):
@@ -86,8 +88,15 @@ def stacked_chain(layout: Layout, sheets: list[Sheet], mesh: Mesh, splits: int) 
 
 
 def _with_jumps(layout: Layout, sheets: list[Sheet], chain: Chain) -> Chain:
-    """A jump lands on three nodes an axis, whose spread is the same wherever in a cell it aims."""
+    """A jump is shared between n nodes an axis, with the weights of a B-spline.
+
+    Their first n − 1 moments are then the same wherever in a cell it aims. Those that are not
+    change erratically with the spacing, and Richardson extrapolation can take them for the limit.
+    """
     mesh, fields = chain.mesh, sheets[0].fields
+    width = _LANDING_NODES[len(mesh.shape)]
+    spline = BSpline.basis_element(np.arange(width + 1) - width / 2)
+    around = np.arange(width)[:, None, None] + 1 - width // 2
     x = np.concatenate([sheet.states(mesh.at(mesh.indices())) for sheet in sheets])
     following, rates, gains, loss = (part.numpy() for part in fields.jumps.terms(tf.constant(x)))  # type: ignore[union-attr]
     if not (
@@ -102,12 +111,12 @@ def _with_jumps(layout: Layout, sheets: list[Sheet], chain: Chain) -> Chain:
         for side, is_out in enumerate((aims < axis.low, aims > axis.high)):
             exits[2 * i + side] += np.sum(rates * is_out, axis=1)
             rates = rates * ~is_out
-        index = np.rint(place).clip(0, count - 1).astype(int) + np.arange(-1, 2)[:, None, None]
-        offset = (place - index[1]).clip(-0.5, 0.5)
+        place = np.nan_to_num(place).clip(-0.5, count - 0.5)
+        index = np.floor(place).astype(int) + around
         nodes.append(index % count if axis.periodic else index.clip(0, count - 1))
-        shares.append([(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2])
+        shares.append(spline(place - index).clip(0))
     first, moves = layout.sheet_of(following) * mesh.size, []
-    for corner in itertools.product(range(3), repeat=len(mesh.shape)):
+    for corner in itertools.product(range(width), repeat=len(mesh.shape)):
         targets = first + np.ravel_multi_index(
             [nodes[i][c] for i, c in enumerate(corner)], mesh.shape
         )
