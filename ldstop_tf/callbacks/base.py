@@ -20,7 +20,8 @@ class Callback(keras.callbacks.Callback):
 
     Epochs count from 0 at each k, and their logs hold `"k"`, `"loss"`, `"A"`, `"K"` and
     `"local_variance"`. After a resume the first epoch may be later than 0. In the concurrent
-    schedule the epochs of different k alternate, so go by `logs["k"]`.
+    schedule the epochs of different k alternate, so go by `logs["k"]`. For a stack of observables
+    k is a tuple, `"a"` and `"a_err"` are arrays, and an epoch's `"A"` is the mean of k·A.
 
     `self.params` holds the run's settings and `self.trainer.result` the points finished so far.
     Set `self.trainer.stop_training` to end the current k, or `self.trainer.stop_sweep` to end the

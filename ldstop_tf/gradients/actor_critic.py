@@ -12,6 +12,7 @@ from ldstop_tf.core.dynamics import Simulator, Terms
 from ldstop_tf.core.methods import Method
 from ldstop_tf.core.point import Point
 from ldstop_tf.gradients.base import Gradient, Job
+from ldstop_tf.gradients.legacy import takes_parts_of_a_job
 from ldstop_tf.gradients.score import Score, ScoreMethod, ScorePasses, discounted_sums
 from ldstop_tf.gradients.stochastic import PathMemory
 from ldstop_tf.inputs import functions, options
@@ -34,6 +35,7 @@ class ActorCritic(Gradient):
     def __post_init__(self) -> None:
         options.positive("critic_rate", self.critic_rate)
 
+    @takes_parts_of_a_job
     def bind(self, job: Job) -> Method:
         critic = job.new_potential()
         if not isinstance(critic, Potential):  # no state is worth more than another

@@ -15,6 +15,7 @@ from ldstop_tf.core.methods import Aim, Limits, Logs, Memory, Method, Outlook
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import TOLERANCES, TRAINING
 from ldstop_tf.core.settings import Settings
+from ldstop_tf.gradients.legacy import takes_parts_of_a_job
 from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.sampled import SampledMean
 from ldstop_tf.sampling.walkers import Sample
@@ -54,11 +55,17 @@ class BaseMethod(Method):
 
     limits = Limits(most_epochs=100)
 
+    @takes_parts_of_a_job
     def __init__(self, job: Job) -> None:
         self.simulator, self.mean, self.settings = job.simulator, job.mean, job.settings
         self.control = job.simulator.control
         self.memory = self.new_memory()
         self.populate()
+
+    @property
+    def walkers(self) -> SampledMean:
+        """The name of `mean` in version 0.1."""
+        return self.mean
 
     def new_memory(self) -> Memory:
         return Memory()

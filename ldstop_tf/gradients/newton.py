@@ -14,6 +14,7 @@ from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import GAPS, TOLERANCES, TRAINING
 from ldstop_tf.errors import InputError
 from ldstop_tf.gradients.base import BaseMethod, Gradient, Job
+from ldstop_tf.gradients.legacy import takes_parts_of_a_job
 from ldstop_tf.gradients.newton_table import TableNewton
 from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.listed import TableMean
@@ -35,10 +36,11 @@ class Newton(Gradient):
     def check(self, simulator: Simulator) -> None:
         _potential_of(simulator)
 
+    @takes_parts_of_a_job
     def bind(self, job: Job) -> Method:
         if isinstance(job.mean, TableMean):
             return TableNewton(job, job.mean)
-        return SampledNewton(job, _potential_of(job.simulator))
+        return SampledNewton(job)
 
 
 def _potential_of(simulator: Simulator) -> Field:
@@ -86,13 +88,12 @@ class SampledNewton(BaseMethod):
 
     memory: _Memory
 
-    def __init__(self, job: Job, potential: Field) -> None:
+    @takes_parts_of_a_job
+    def __init__(self, job: Job, potential: Field | None = None) -> None:
         super().__init__(job)
-        self.potential, self.traits, asked = (
-            potential,
-            self.control.control_traits,
-            job.settings.has_tolerance,
-        )
+        self.potential = potential or _potential_of(job.simulator)
+        self.traits = self.control.control_traits
+        asked = job.settings.has_tolerance
         self.rows = max(LEAST_WALKERS, _MOST_JACOBIAN_NUMBERS // max(self.control.parameters, 1))
         self.limits = Limits(200 if asked else 60)
         self.patience = (3 if self.traits.linear else 5) * (2 if asked else 1)

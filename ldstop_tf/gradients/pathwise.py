@@ -12,6 +12,7 @@ from ldstop_tf.core.dynamics import Simulator, Terms
 from ldstop_tf.core.methods import Method
 from ldstop_tf.errors import InputError
 from ldstop_tf.gradients.base import Gradient, Job
+from ldstop_tf.gradients.legacy import takes_parts_of_a_job
 from ldstop_tf.gradients.stochastic import StochasticMethod, chunks_of, local_at_end, tally
 from ldstop_tf.sampling.kernels import Results, wide
 
@@ -30,6 +31,7 @@ class Pathwise(Gradient):
         if reason := simulator.dynamics.checks.why_not_pathwise(simulator):
             raise InputError(reason)
 
+    @takes_parts_of_a_job
     def bind(self, job: Job) -> Method:
         return _PathwiseMethod(job)
 
@@ -41,6 +43,7 @@ class Adjoint(Pathwise):
     It keeps a few states and simulates the rest again, which takes somewhat longer.
     """
 
+    @takes_parts_of_a_job
     def bind(self, job: Job) -> Method:
         return _AdjointMethod(job)
 

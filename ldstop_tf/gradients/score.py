@@ -11,6 +11,7 @@ from ldstop_tf._backend.runtime import Build, Compile
 from ldstop_tf.core.dynamics import Simulator, Terms
 from ldstop_tf.core.methods import Method
 from ldstop_tf.gradients.base import Gradient, Job
+from ldstop_tf.gradients.legacy import takes_parts_of_a_job
 from ldstop_tf.gradients.stochastic import StochasticMethod, chunks_of, local_at_end, tally
 from ldstop_tf.inputs import options
 from ldstop_tf.sampling.kernels import Results, Tensors, wide
@@ -38,11 +39,13 @@ class Score(Gradient):
         options.one_of("sums", self.sums, ["total", "partial", "truncated", "untruncated"])
         options.one_of("baseline", self.baseline, [True, False])
 
+    @takes_parts_of_a_job
     def bind(self, job: Job) -> Method:
         return ScoreMethod(job, self)
 
 
 class ScoreMethod(StochasticMethod):
+    @takes_parts_of_a_job
     def __init__(self, job: Job, choice: Score) -> None:
         self.choice = choice
         super().__init__(job)

@@ -109,7 +109,9 @@ class StochasticMethod(BaseMethod):
             gradient = sums["gradient"][: self.control.parameters] / sums["time"]
         self._learn(sums)
         # At the exact optimum there is only rounding, which Adagrad would blow up to a full step.
-        return gradient * (not self._is_trivial(logs["loss"], logs["K"])), logs
+        if self._is_trivial(logs["loss"], logs["K"]):
+            return np.zeros_like(gradient), logs
+        return gradient, logs
 
     @staticmethod
     def _is_trivial(loss: float, rate: float) -> bool:

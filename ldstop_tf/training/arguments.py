@@ -1,6 +1,7 @@
 """Checks on what users pass to the trainer."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from ldstop_tf.controls import Control
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.settings import Settings
-from ldstop_tf.errors import InputError
+from ldstop_tf.errors import InputError, InputWarning, warn_at_caller
 from ldstop_tf.inputs import options
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.observable import Observable
@@ -42,6 +43,31 @@ def require_parts(process: object, observable: object, control: object) -> None:
 
 def _name(value: object) -> str:
     return f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+
+
+def require_trainable(solved_control: Control | None) -> None:
+    """Raise if the user gave a control that only a deterministic solver can fill."""
+    if solved_control is not None:
+        raise InputError(
+            f"{type(solved_control).__name__} is solved for, not trained. Leave out `sampled`, the "
+            "gradient, the paper's settings, a concurrent schedule and any `train_step`; or choose "
+            "another control."
+        )
+
+
+def warn_if_unused(solved_control: Control | None, points: Sequence[Point]) -> None:
+    """Say so if the default fit did not turn to the solver of the control that the user gave."""
+    if solved_control is None:
+        return
+
+    kinds = tuple(kind.__name__ for kind in type(solved_control).__mro__)
+    methods = [p.method for p in points if p.is_usable and not p.control.startswith(kinds)]
+    if methods:
+        warn_at_caller(
+            f"{type(solved_control).__name__} was not used, since another method suits this "
+            f"problem: {methods[0]}. Leave `control` out.",
+            InputWarning,
+        )
 
 
 def precision(dtype: object) -> str:

@@ -21,6 +21,8 @@ _OWN_VERSIONS = {
 }
 _RESULT_LOGS = ("k", "scgf", "scgf_err", "a", "a_err", "rate", "rate_err", "status")
 
+K = float | tuple[float, ...]  # a tuple for a stack of observables
+
 
 class Host(Protocol):
     """The trainer, as a sweep and its callbacks see it."""
@@ -34,16 +36,20 @@ class Host(Protocol):
     def publish(self) -> object: ...
 
 
+def listed(callbacks: object) -> list[keras.callbacks.Callback]:
+    """From None, one callback or several."""
+    if callbacks is None:
+        return []
+    return list(callbacks) if isinstance(callbacks, Sequence) else [callbacks]
+
+
 class Hooks:
     """To Keras's callbacks the sweep is one training; to those that watch the loss, each k is."""
 
     def __init__(
         self, trainer: Host, callbacks: object, verbose: object, params: Mapping[str, object]
     ) -> None:
-        callbacks = [] if callbacks is None else callbacks
-        given: list[keras.callbacks.Callback] = (
-            list(callbacks) if isinstance(callbacks, Sequence) else [callbacks]
-        )
+        given = listed(callbacks)
         for callback in given:
             if not isinstance(callback, keras.callbacks.Callback):
                 raise TypeError(
@@ -55,12 +61,13 @@ class Hooks:
         if not trainer.is_chief:  # every worker would write to the same file
             given = [each for each in given if not isinstance(each, keras.callbacks.CSVLogger)]
         options.one_of("verbose", verbose, ["auto", 0, 1, 2])
-        if not any(isinstance(callback, ProgressBar) for callback in given):
-            given.append(ProgressBar(0 if verbose == 0 else 2 if verbose == 2 else 1))
+        if verbose != 0 and not any(isinstance(callback, ProgressBar) for callback in given):
+            given.append(ProgressBar(2 if verbose == 2 else 1))
         # A checkpoint restores before others look, and saves before they change anything.
         self.callbacks = sorted(given, key=lambda callback: not isinstance(callback, Checkpoint))
         self._begun: list[keras.callbacks.Callback] = []
         self._by_round = False
+        self.trainer = trainer
         for callback in self.callbacks:
             callback.set_model(trainer)
             callback.set_params(params)
@@ -96,12 +103,13 @@ class Hooks:
         self._call(self._begun, "on_sweep_end", {})
         self._call([c for c in self._begun if c not in self._by_k], "on_train_end", {})
 
-    def k_begin(self, k: float) -> None:
+    def k_begin(self, k: K) -> None:
         self._call(self.callbacks, "on_k_begin", k, {"k": k})
 
-    def k_end(self, point: Point) -> None:
-        logs = {name: getattr(point, name) for name in _RESULT_LOGS}
-        self._call(self.callbacks, "on_k_end", point.k, logs)
+    def k_end(self, point: Point, **vectors: object) -> None:
+        """For a stack of observables, `vectors` replace the point's `k`, `a` and `a_err`."""
+        logs = {name: getattr(point, name) for name in _RESULT_LOGS} | vectors
+        self._call(self.callbacks, "on_k_end", logs["k"], logs)
 
     def epochs_begin(self) -> None:
         for callback in self._by_k:
@@ -125,7 +133,7 @@ class Hooks:
     def epochs_end(self) -> None:
         self._call(self._by_k, "on_train_end", {})
 
-    def epoch_begin(self, epoch: int, k: float, reported: bool) -> None:
+    def epoch_begin(self, epoch: int, k: K, reported: bool) -> None:
         self._call(self._watching(reported), "on_epoch_begin", epoch, {"k": k})
         self._call(self._watching(reported), "on_train_batch_begin", 0, {"k": k})
 

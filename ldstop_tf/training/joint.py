@@ -1,5 +1,7 @@
 """Several observables at once, as one scalar problem for each k."""
 
+import contextlib
+import functools
 import itertools
 import math
 import warnings
@@ -9,8 +11,6 @@ import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldstop_tf._numerics.digest import digest
-from ldstop_tf.callbacks import Checkpoint, ProgressBar, TensorBoard
 from ldstop_tf.callbacks.line import ProgressLine
 from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.faults import Fault
@@ -22,12 +22,19 @@ from ldstop_tf.results.digits import with_error
 from ldstop_tf.results.joint import Ray, Typical
 from ldstop_tf.results.result import Result
 from ldstop_tf.schedules import MOST_POINTS
+from ldstop_tf.training.hooks import Hooks
+from ldstop_tf.training.relay import Recorders, RelayedHooks
 
 Callbacks = Sequence[keras.callbacks.Callback]
-# From an observable, k, the seconds, the callbacks and whether its driven process is wanted.
-FitOne = Callable[[Observable, float, float | None, Callbacks, bool], Result]
+# From an observable, k, the seconds, the callbacks, what makes their hooks, and whether its driven
+# process is wanted.
+FitOne = Callable[[Observable, float, float | None, Callbacks, Callable[..., Hooks], bool], Result]
 
 _LEAST_STEP, _MOST_STEP = 1e-5, 0.1  # across k, as a share of its length
+
+
+class _StoppedError(Exception):
+    """A callback has set `stop_sweep`, so the present k is left unfinished."""
 
 
 def read_k(k: ArrayLike, count: int) -> np.ndarray:
@@ -53,47 +60,69 @@ class JointSweep:
     The other slopes come from λ on both sides. It is convex, so they lie between the two secants.
     """
 
-    def __init__(self, stack: Stack, fit_one: FitOne, callbacks: Callbacks, clock: Clock) -> None:
-        self.stack, self._fit_one, self.callbacks, self.clock = stack, fit_one, callbacks, clock
+    def __init__(
+        self, stack: Stack, fit_one: FitOne, hooks: Hooks, recorders: Recorders, clock: Clock
+    ) -> None:
+        self.stack, self._fit_one, self.hooks, self.clock = stack, fit_one, hooks, clock
+        self._recorders = recorders
         self.size = len(stack.components)
-        self.rays: list[Ray] = []
         self.typical = Typical(*(np.full([self.size] * axes, np.nan) for axes in (1, 1, 2, 2)))
         self._origin: Result | None = None
+        self._points = np.zeros((0, self.size))
+        self._finished: dict[tuple[float, ...], Ray] = {}
+
+    @property
+    def rays(self) -> list[Ray]:
+        """Those that are finished, in the order given."""
+        rows = map(tuple, self._points.tolist())
+        return [self._finished[k] for k in rows if k in self._finished]
 
     def _fitted(
         self, direction: np.ndarray, k: float, share: float, is_kept: bool = False
     ) -> Result:
-        name, callbacks = f"k-{digest(direction, k)}", []
-        for each in self.callbacks:  # each scalar problem is a sweep of its own
-            if isinstance(each, Checkpoint):
-                callbacks.append(Checkpoint(each.directory / name, each.seconds))
-            elif isinstance(each, TensorBoard) and is_kept:
-                callbacks.append(
-                    TensorBoard(f"{each.log_dir}/{','.join(f'{x:g}' for x in direction * k)}")
-                )
-            elif is_kept and not isinstance(each, ProgressBar):
-                callbacks.append(each)
-        seconds = max(self.clock.left * share, 1e-9) if self.clock.is_limited else None
-        with warnings.catch_warnings():
-            for category in (
-                ConvergenceWarning,
-                DivergenceWarning,
-            ):  # the whole sweep gives its own
-                warnings.simplefilter("ignore", category)
-            return self._fit_one(
-                self.stack.along(direction.tolist()), k, seconds, callbacks, is_kept
-            )
+        if self.hooks.trainer.stop_sweep:
+            raise _StoppedError
 
-    def run(self, points: np.ndarray, line: ProgressLine) -> None:
-        with self.clock.share(self.size / (self.size + len(points))):
-            self._find_typical(has_origin=not points.any(axis=1).all())
-        for place, k in enumerate(points):
-            line.tell(f"k=({', '.join(f'{each:g}' for each in k)})")
-            known = [ray for ray in self.rays if np.array_equal(ray.k, k)]
-            with self.clock.share(1 / (len(points) - place)):
-                self.rays.append(ray := known[0] if known else self._ray(k))
-            point = ray.result.points[0]
-            line.finish(f"k={k}  scgf={with_error(point.scgf, point.scgf_err)}", point.status != OK)
+        seconds = max(self.clock.left * share, 1e-9) if self.clock.is_limited else None
+        callbacks = self._recorders.callbacks(direction, k, is_kept)
+        hooks = functools.partial(
+            RelayedHooks, stack=self.hooks, direction=direction, is_reported=is_kept
+        )
+        with warnings.catch_warnings():  # the sweep over the stack gives its own
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("ignore", DivergenceWarning)
+            observable = self.stack.along(direction.tolist())
+            result = self._fit_one(observable, k, seconds, callbacks, hooks, is_kept)
+
+        if not result.points:
+            raise _StoppedError
+        self._recorders.label(direction, k)
+        return result
+
+    def run(self, points: np.ndarray, line: ProgressLine, publish: Callable[[], object]) -> None:
+        """As for one observable, k = 0 comes first. `publish` is called after each k."""
+        self._points = points
+        rows = sorted(dict.fromkeys(map(tuple, points.tolist())), key=any)
+        line.total = len(rows)
+
+        with contextlib.suppress(_StoppedError):
+            for place, k in enumerate(rows):
+                if self.hooks.trainer.stop_sweep:
+                    return
+                line.tell(f"k=({', '.join(f'{each:g}' for each in k)})")
+                self.hooks.k_begin(k)
+
+                if self._origin is None:
+                    with self.clock.share(self.size / (self.size + len(rows))):
+                        self._find_typical(has_origin=not any(k))
+                with self.clock.share(1 / (len(rows) - place)):
+                    ray = self._finished[k] = self._ray(np.array(k))
+
+                publish()
+                point = ray.result.points[0]
+                self.hooks.k_end(point, k=k, a=ray.a.copy(), a_err=ray.a_err.copy())
+                scgf = with_error(point.scgf, point.scgf_err)
+                line.finish(f"k={ray.k}  scgf={scgf}", point.status != OK)
 
     def _find_typical(self, has_origin: bool) -> None:
         """Each covariance comes from the variance of a sum."""

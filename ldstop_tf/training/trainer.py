@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -14,8 +14,10 @@ from ldstop_tf import gradients, schedules
 from ldstop_tf._backend import devices, replicas
 from ldstop_tf._backend.runtime import Runtime
 from ldstop_tf._numerics.digest import digest
+from ldstop_tf.callbacks import ProgressBar
 from ldstop_tf.controls import Control
 from ldstop_tf.controls.base import split_like
+from ldstop_tf.controls.solved import SolvedPotential
 from ldstop_tf.core.clock import Clock
 from ldstop_tf.core.dynamics import Simulator
 from ldstop_tf.core.methods import Logs
@@ -24,6 +26,7 @@ from ldstop_tf.core.policies import GAPS
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.version import __version__
 from ldstop_tf.errors import InputError, InputWarning, warn_at_caller
+from ldstop_tf.gradients import legacy
 from ldstop_tf.inputs import options
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.observable import Observable, Stack, names_of
@@ -34,9 +37,10 @@ from ldstop_tf.sampling.walkers import Walkers
 from ldstop_tf.training import arguments, joint, verdict
 from ldstop_tf.training.concurrent import ConcurrentSweep
 from ldstop_tf.training.finite_calls import FiniteCalls
-from ldstop_tf.training.hooks import Hooks
+from ldstop_tf.training.hooks import Hooks, listed
 from ldstop_tf.training.parts import Parts
 from ldstop_tf.training.refinement import Refinement
+from ldstop_tf.training.relay import Recorders
 from ldstop_tf.training.sequential import SequentialSweep
 from ldstop_tf.training.sweep import Sweep
 from ldstop_tf.training.whole import WholeSweep
@@ -91,6 +95,9 @@ class LDSTOPTrainer(FiniteCalls):
         self.stop_training = self.stop_sweep = self.refused_update = False
         self.sweep: Sweep | Refinement | None = None
         self._gradient: gradients.Gradient = gradients.Newton()
+        self._solved_control = control if isinstance(control, SolvedPotential) else None
+        self._make_hooks: Callable[..., Hooks] = Hooks
+        self._scalar_trainer: LDSTOPTrainer | None = None  # the one that now runs, for a stack
         with devices.full_precision(self.precision):
             self._parts = Parts(
                 process, self._scalar, control, self.precision, self.strategy, self.seed
@@ -124,6 +131,8 @@ class LDSTOPTrainer(FiniteCalls):
         """
         chosen = gradients.get(gradient)
         jit_compile = options.one_of("jit_compile", jit_compile, ["auto", True, False])
+        if sampled is True or type(chosen) is not gradients.Newton:
+            arguments.require_trainable(self._solved_control)
         if not chosen.uses_optimizer and optimizer is not None:
             warn_at_caller(
                 "Newton's method takes no optimiser, so yours is ignored. To use it, choose one of "
@@ -142,12 +151,13 @@ class LDSTOPTrainer(FiniteCalls):
     @property
     def control(self) -> Control:
         """The control. After `fit` it is that of the last k, with its weights."""
-        return self._parts.route(self._parts.latest).control
+        parts = (self._scalar_trainer or self)._parts
+        return parts.route(parts.latest).control
 
     @property
     def optimizer(self) -> keras.Optimizer:
         """The optimiser. For Newton's method its learning rate, 1, scales the steps."""
-        return self._parts.updates.optimizer
+        return (self._scalar_trainer or self)._parts.updates.optimizer
 
     @devices.in_full_precision
     def fit(
@@ -201,18 +211,16 @@ class LDSTOPTrainer(FiniteCalls):
             kind, least_gap = ConcurrentSweep, max(least_gap, GAPS.concurrent)
         elif self._leaves_all_to_us and not settings.follows_paper:
             kind = WholeSweep
-        if parts.forced is not None and (kind is not WholeSweep or parts.sampled):
-            raise InputError(
-                "MatrixProductPotential is solved for, not trained. Leave out `sampled`, the "
-                "gradient, the paper's settings and any `train_step`; or choose another control."
-            )
+        if kind is not WholeSweep or parts.sampled:
+            arguments.require_trainable(self._solved_control)
         why = self._simulator.dynamics.checks.why_no_bound(parts.optimizer is None)
         if why and kind is not WholeSweep:
             raise InputError(why)
         job = parts.job(settings, self.seed, whole=kind is WholeSweep)
         job.mean.clock = clock
-        method, self._settings = self._gradient.bind(job), self._describe(schedule, settings)
-        hooks = Hooks(self, callbacks, verbose, self._settings)
+        method = legacy.bind(self._gradient, job)
+        self._settings = self._describe(schedule, settings)
+        hooks = self._make_hooks(self, callbacks, verbose, self._settings)
         sweep = self.sweep = kind(self, job, method, parts.updates, schedule, hooks, least_gap)
         if isinstance(sweep, WholeSweep):
             sweep.prepare(parts, job)
@@ -229,6 +237,7 @@ class LDSTOPTrainer(FiniteCalls):
             self._parts.end_fit()
             hooks.sweep_end()
         verdict.warn_of(result.points)
+        arguments.warn_if_unused(self._solved_control, result.points)
         return result
 
     def _fit_jointly(
@@ -243,32 +252,68 @@ class LDSTOPTrainer(FiniteCalls):
         parts = self._parts
         parts.refresh(self.process, self._scalar)
 
-        def fit_one(
-            observable: Observable, k: float, seconds: float | None, own: Any, is_kept: bool
-        ) -> Result:
-            with parts.scope():
-                trainer = LDSTOPTrainer(
-                    self.process, observable, seed=self.seed, dtype=self.precision
-                )
-            trainer.compile(jit_compile=parts.jit_compile, sampled=parts.sampled)
-            trainer.seed_was_given, trainer._keeps_driven = self.seed_was_given, is_kept
-            tolerances = {"atol": settings.atol, "rtol": settings.rtol}
-            return trainer.fit(k, callbacks=own, verbose=0, seconds=seconds, **tolerances)  # type: ignore[arg-type]
+        every = listed(callbacks)
+        bars = [each for each in every if isinstance(each, ProgressBar)]
+        others = [each for each in every if not isinstance(each, (ProgressBar, *Recorders.KINDS))]
+        described = {**self._describe(schedules.Grid(0.0), settings), "k": points.tolist()}
+        hooks = Hooks(self, others, 0, described)
 
         clock = Clock(settings.seconds, replicas.shared_time(self.strategy))
-        watchers = Hooks(self, callbacks, 0, {}).callbacks
-        sweep, line = (
-            joint.JointSweep(stack, fit_one, watchers, clock),
-            self._line(len(points), verbose),
-        )
-        described = {**self._describe(schedules.Grid(0.0), settings), "k": points.tolist()}
+        fit_one = functools.partial(self._fit_scalar_problem, settings)
+        sweep = joint.JointSweep(stack, fit_one, hooks, Recorders(every, self.is_chief), clock)
+        line = self._line(len(points), bars[0].verbose if bars else verbose)
+
+        def publish() -> Result:
+            self.result = JointResult(sweep.rays, sweep.typical, described, self.problem)
+            return self.result
+
+        self.stop_training = self.stop_sweep = False
+        publish()
         try:
-            sweep.run(points, line)
+            hooks.sweep_begin()
+            sweep.run(points, line, publish)
         finally:
             line.close()
-            result = self.result = JointResult(sweep.rays, sweep.typical, described, self.problem)
+            result = publish()
+            hooks.sweep_end()
         verdict.warn_of(result.points, [str(tuple(row)) for row in result.k.tolist()])
+        arguments.warn_if_unused(self._solved_control, result.points)
         return result
+
+    def _fit_scalar_problem(
+        self,
+        settings: Settings,
+        observable: Observable,
+        k: float,
+        seconds: float | None,
+        callbacks: joint.Callbacks,
+        make_hooks: Callable[..., Hooks],
+        is_kept: bool,
+    ) -> Result:
+        """One of a stack's, by a trainer of its own."""
+        parts = self._parts
+        with parts.scope():
+            control = parts.forced and type(parts.forced).from_config(parts.forced.get_config())
+            trainer = LDSTOPTrainer(
+                self.process, observable, control, self.seed, dtype=self.precision
+            )
+        trainer.compile(jit_compile=parts.jit_compile, sampled=parts.sampled)
+        trainer.seed_was_given = self.seed_was_given
+        trainer._keeps_driven = is_kept
+        trainer._make_hooks = make_hooks
+
+        self._scalar_trainer = trainer
+        try:
+            return trainer.fit(
+                k,
+                callbacks=callbacks,
+                verbose=0,
+                atol=settings.atol,
+                rtol=settings.rtol,
+                seconds=seconds,
+            )
+        finally:
+            self._scalar_trainer = None
 
     def train_step(self, k: float) -> Logs:
         """One epoch; returns its logs. Override it to change the update or to log more.
