@@ -143,6 +143,20 @@ class Refinable(NamedTuple):
     resized: Callable[[float], Stepper]
 
 
+class Resizable(NamedTuple):
+    """The walkers' own steps at any size, so that their bias can be measured."""
+
+    resized: Callable[[float], Stepper]
+    merged: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]  # two steps' noise, for one twice as long
+
+
+class Substeps(NamedTuple):
+    """Steps of the driven process that users get, each divided into a number of parts."""
+
+    at: Callable[[tf.Tensor, tf.Tensor], Controlled]  # from k and the parts; it takes one of them
+    error: Callable[..., tf.Tensor]  # from k, typical states and the parts; 1 is what is allowed
+
+
 @dataclass(frozen=True)
 class Traits:
     """What a process declares about itself and its observable, so that nobody need ask its kind."""
@@ -205,6 +219,10 @@ class Checks:
 
     def inspect(self, states: np.ndarray) -> None:
         """Raise if the process itself is at fault at these states, which walkers have reached."""
+
+    def why_undefined(self, states: np.ndarray) -> str:
+        """Cause and remedy if the observable has no value at one of these states, else `""`."""
+        return ""
 
     def require_stable(self, states: np.ndarray) -> None:
         """Raise if the original process cannot be simulated at these states."""
@@ -295,6 +313,8 @@ class Simulator:
         more_for_local, more_for_jacobian: The further ones for its Λ, and for its Jacobian.
         stepper: Makes a `Stepper` when walkers first need one, if there can be one.
         refinable: Makes the steps for finite times, where those of `at` have a bias.
+        resizable: Where the walkers take steps in time.
+        substeps: Where the driven process may need shorter steps than `traits.step_time`.
     """
 
     dynamics: Dynamics
@@ -310,6 +330,8 @@ class Simulator:
     more_for_jacobian: int = 0
     stepper: Callable[[], Stepper | None] = lambda: None
     refinable: Callable[[], Refinable | None] = lambda: None
+    resizable: Resizable | None = None
+    substeps: Substeps | None = None
 
     @property
     def space(self) -> Space:

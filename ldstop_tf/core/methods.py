@@ -21,6 +21,7 @@ class Aim(NamedTuple):
     insist: bool = False  # allows far more effort
     tangent: np.ndarray | None = None  # dθ/dk; the slope of Λ along it is a control variate for a
     reach: float = np.inf
+    is_final: bool = True  # the errors are reported, so a time step's bias must be in them
 
 
 class Pool(NamedTuple):

@@ -18,6 +18,7 @@ from ldstop_tf.core.settings import Settings
 from ldstop_tf.gradients.legacy import takes_parts_of_a_job
 from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.sampled import SampledMean
+from ldstop_tf.sampling.step_bias import with_step_bias
 from ldstop_tf.sampling.walkers import Sample
 
 _GROUPS = 128  # of walkers, whose sums are kept for the epoch average
@@ -86,7 +87,8 @@ class BaseMethod(Method):
     def estimate(self, k: float, reported: bool) -> Point:
         weights = self.control.get_flat()
         if not (self.settings.average_last and k != 0):
-            aim = Aim(self.tolerance, insist=self.settings.has_tolerance and reported)
+            insist = self.settings.has_tolerance and reported
+            aim = Aim(self.tolerance, insist, is_final=reported or k == 0)
             return self.mean.measure(weights, k, aim).replace(reach=np.inf)
         local = self.mean.local(self.mean.states, weights, k)
         point = self._epoch_average(k).replace(a_spread=float(np.std(local.a)), reach=np.inf)
@@ -94,7 +96,8 @@ class BaseMethod(Method):
         time, observable = np.moveaxis(np.array(self.memory.sums), 0, 2)[:2]
         epochs = time.shape[1]
         stuck = epochs > 1 and statistics.lag_correlation(observable / time) > 0.5 ** (1 / epochs)
-        return point.doubted(Fault.NOT_MIXED if stuck else None)
+        point = point.doubted(Fault.NOT_MIXED if stuck else None)
+        return with_step_bias(self.mean, weights, point, epochs) if reported else point
 
     def fault(self, point: Point) -> Fault | None:
         return None

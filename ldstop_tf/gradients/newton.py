@@ -18,6 +18,7 @@ from ldstop_tf.gradients.legacy import takes_parts_of_a_job
 from ldstop_tf.gradients.newton_table import TableNewton
 from ldstop_tf.sampling import frozen
 from ldstop_tf.sampling.listed import TableMean
+from ldstop_tf.sampling.step_bias import with_step_bias
 from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample, Values
 
 _MOST_JACOBIAN_NUMBERS = 2**24
@@ -266,6 +267,7 @@ class SampledNewton(BaseMethod):
             point = self._epoch_average(k).doubted(None if self.mean.mixed else Fault.NOT_MIXED)
             variance = memory.variances[-1]
             point = point.replace(a_spread=last.a_spread, gap=last.gap, local_variance=variance)
+            point = with_step_bias(self.mean, self.control.get_flat(), point, len(memory.sums))
         else:
             aim = Aim(self.tolerance, self.settings.has_tolerance, memory.tangent, memory.reach)
             point = self.mean.completed(self.mean.measure(self.control.get_flat(), k, aim))

@@ -22,8 +22,10 @@ from ldstop_tf.core.dynamics import (
     Local,
     Move,
     Refinable,
+    Resizable,
     Simulator,
     Steering,
+    Substeps,
     Terms,
     Traits,
 )
@@ -38,6 +40,7 @@ from ldstop_tf.processes.fine_step import FineStep
 from ldstop_tf.processes.jumps import JumpTerms
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.processes.reflection import Walled, read_bounds
+from ldstop_tf.processes.substeps import relative_step_error
 
 MOST_COORDINATES = 4096  # some checks hold several d × d matrices
 _MOST_SHIFT = 1.5  # of the noise in one step, near where paths end
@@ -92,6 +95,7 @@ class Diffusion(Process):
             "The number of coordinates", self.x0.size, "Use a smaller system.", MOST_COORDINATES
         )
         self.dt = options.positive("dt", self._given("dt", dt))
+        self._is_dt_passed = dt is not None
         period = getattr(self, "period", None) if period is None else period
         misfit = (
             f"`period` has {{}} entries and x0 has {len(self.x0)}. Give one number, or one a "
@@ -109,7 +113,9 @@ class Diffusion(Process):
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         fields = Fields(self, self._require_ready("periods", observable), precision)
-        return DiffusionDynamics(fields, self.dt)
+        dynamics = DiffusionDynamics(fields, self.dt)
+        dynamics.is_dt_given = self._is_dt_passed or self.dt != Diffusion.dt
+        return dynamics
 
     def kernel(self, x: ArrayLike) -> tfd.Distribution:
         if self.jump_rule or self.time_period or np.isfinite(self.reflecting_walls).any():
@@ -159,6 +165,8 @@ class _Terms(NamedTuple):
 class DiffusionDynamics(Dynamics):
     """The control shifts the noise by u dt, which also serves where the noise is degenerate."""
 
+    is_dt_given = True
+
     def __init__(self, fields: Fields, dt: float, checks: DiffusionChecks | None = None) -> None:
         self.fields, periods = fields, tuple(fields.periods.tolist())
         self.space = Space("continuous", fields.x0.shape, fields.precision, periods=periods)
@@ -207,6 +215,19 @@ class DiffusionDynamics(Dynamics):
         normal = tf.random.stateless_normal([steps, batch, columns], seed)
         return tf.cast(normal, self.space.precision)
 
+    def merged_noise(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
+        """The noise of one step that follows the same path as two steps of half its length."""
+        merged = (first + second) * 0.5**0.5
+        if not self.fields.jumps:
+            return merged
+
+        # A large number in the last column makes a jump, so the long step takes the larger one,
+        # made standard normal again.
+        larger = tf.cast(tf.maximum(first, second)[..., -1:], tf.float64)
+        tail = tf.math.erfc(larger * 0.5**0.5) / 2
+        normal = -tf.math.ndtri(tail * (2 - tail))
+        return tf.concat([merged[..., :-1], tf.cast(normal, merged.dtype)], axis=-1)
+
     def controlled(self, control: controls.Control, k: tf.Tensor) -> "ControlledDiffusion":
         return ControlledDiffusion(self.fields, self.traits.step_time, control, k)
 
@@ -230,9 +251,10 @@ class DiffusionDynamics(Dynamics):
         elif not (fields.reflection or fields.cycle):
             views["noise"] = lambda k, x: fields.spread(x)
         for_local = fields.columns * (model.footprint * general + size * fields.g_varies)
+        steps = FineStep(self, model, (footprint + for_local) * (1 + self.traits.killed))
         fine, potential = None, None
         if isinstance(model, controls.Potential):
-            fine = FineStep(self, model, (footprint + for_local) * (1 + self.traits.killed))
+            fine = steps
             potential = at(0.0).potential if fields.killing or fields.reflection else model.value
         return Simulator(
             *(self, model, at, potential, self.terms),
@@ -242,6 +264,13 @@ class DiffusionDynamics(Dynamics):
             more_for_local=for_local,
             stepper=lambda: fine if self.traits.needs_populations else None,
             refinable=lambda: Refinable(fields.weak_order, fine.resized) if fine else None,
+            resizable=Resizable(steps.resized, self.merged_noise),
+            substeps=Substeps(
+                lambda k, parts: at(k).with_step(
+                    self.traits.step_time / tf.cast(parts, tf.float64)
+                ),
+                lambda k, x, parts: relative_step_error(at(k), x, parts, self.is_dt_given),
+            ),
         )
 
     def _check_own_potential(self, control: controls.Potential) -> None:
@@ -288,6 +317,12 @@ class ControlledDiffusion(Controlled):
         """With steps that may land where paths end."""
         other = copy.copy(self)
         other.avoids_ends = False
+        return other
+
+    def with_step(self, dt: tf.Tensor) -> "ControlledDiffusion":
+        """With steps of another size."""
+        other = copy.copy(self)
+        other.dt = tf.cast(dt, self.fields.precision)
         return other
 
     def potential(self, x: tf.Tensor) -> tf.Tensor:

@@ -18,6 +18,7 @@ from ldstop_tf.processes.walls import Walls, g_jumps
 _MOST_COORDINATES_WITH_TAILS, _MOST_COORDINATES_SCATTERED = 6, 24
 _DECADES = np.array([10, 11, 12, 24, 48])  # the last two only confirm, in whatever units
 _CLOUD, _MOST_RAYS_FOLLOWED, _PHASES = 1e-4, 8, 31
+_HUGE = 1e15  # a walker so far out has blown up
 
 
 class DiffusionChecks(Checks):
@@ -51,6 +52,29 @@ class DiffusionChecks(Checks):
 
     def inspect(self, states: np.ndarray) -> None:
         self.fields.require_rates(states[np.isfinite(states).all(axis=1)])
+
+    def why_undefined(self, states: np.ndarray) -> str:
+        fields = self.fields
+        x = tf.constant(states[np.all(np.abs(states) < _HUGE, axis=1)], fields.precision)
+        if not len(x):
+            return ""
+
+        is_sound = np.isfinite(fields.drift(x)).all(axis=1)
+        for name in ("f", "g"):
+            is_nan = np.isnan(getattr(fields, name)(x)).reshape(len(x), -1).any(axis=1)
+            if not (found := x.numpy()[is_sound & is_nan]).size:
+                continue
+            state = found[np.linalg.norm(found - fields.x0, axis=1).argmin()]
+            if Walls(fields).is_open(fields.x0, state):
+                return (
+                    f"`{name}` is NaN at the state {state}, which the process reaches. Define it "
+                    "there, or keep the process away with `bounds`."
+                )
+            return (
+                f"`{name}` is NaN at the state {state}, which only a step across a pole of the "
+                "drift or a zero of the noise can reach. Lower dt, or give `bounds` there."
+            )
+        return ""
 
     def require_stable(self, states: np.ndarray) -> None:
         stiffness = self._stiffness(self.fields.drift, states)

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from ldstop_tf._backend import calculus, devices
 from ldstop_tf._backend.rows import where_rows
-from ldstop_tf.controls import Potential
+from ldstop_tf.controls import Control
 from ldstop_tf.core.dynamics import Stepper, StepSizes, Terms, has_time_left
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class FineStep(Stepper):
     killed it is the likelihood ratio, times the chance of no crossing between the two states.
     """
 
-    def __init__(self, dynamics: "DiffusionDynamics", control: Potential, footprint: int) -> None:
+    def __init__(self, dynamics: "DiffusionDynamics", control: Control, footprint: int) -> None:
         self._dynamics, self._control, self._fields = dynamics, control, dynamics.fields
         self._by_ratios = dynamics.traits.killed or dynamics.traits.needs_populations
         self._step = dynamics.traits.step_time
@@ -63,7 +63,8 @@ class FineStep(Stepper):
         (x,), (weights, k, size) = carry, shared
         with self._control.holding(weights):
             controlled = self._dynamics.controlled(self._control, k)
-            if not timed:
+            if not timed:  # the walkers' own steps, which serve any control
+                controlled = controlled.with_step(size)
                 x = tf.while_loop(
                     lambda t, x: t < _CHUNK,
                     lambda t, x: (

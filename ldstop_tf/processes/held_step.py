@@ -4,8 +4,10 @@ The control's force and the lists of neighbours are found once, and held for sev
 steps. The weights are the likelihood ratio of the shifted noise, so holding adds no bias.
 """
 
+import copy
 import math
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import tensorflow as tf
@@ -66,8 +68,14 @@ class HeldStep(Stepper):
         memory = footprint + 2 * _CHUNK * fields.x0.size
         self.sizes = StepSizes(held * (_CHUNK // held), own + footprint // held, memory)
 
+    def resized(self, step: float) -> Self:
+        """Kernels that were traced with one size serve every other."""
+        other = copy.copy(self)
+        other._dt = step
+        return other
+
     def shared(self, weights: np.ndarray, k: float) -> list[np.ndarray]:
-        return [weights, np.array(k, self._fields.precision)]
+        return [weights, np.array(k, self._fields.precision), np.array(self._dt, float)]
 
     def noise(self, seed: tf.Tensor, batch: int) -> tf.Tensor:
         return tf.random.stateless_normal([self.sizes.chunk, batch, self._fields.columns], seed)
@@ -92,7 +100,9 @@ class HeldStep(Stepper):
     def advance(
         self, carry: Terms, sums: tf.Tensor, noise: tf.Tensor, shared: Terms, timed: bool
     ) -> tuple[Terms, tf.Tensor]:
-        fields, dt, k, unit = self._fields, self._dt, shared[1], self._dt if timed else 1.0
+        fields, k = self._fields, shared[1]
+        dt = tf.cast(shared[2], fields.precision)
+        unit = shared[2] if timed else 1.0
         wrapped = fields.wrapped
 
         def hold(turn: tf.Tensor, now: tuple[tf.Tensor, Terms]) -> object:

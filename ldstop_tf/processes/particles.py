@@ -12,7 +12,7 @@ from ldstop_tf._backend.rows import where_rows
 from ldstop_tf.controls.messages import MessagePotential
 from ldstop_tf.controls.particles import cosine_and_sine
 from ldstop_tf.core.arrangement import Arrangement
-from ldstop_tf.core.dynamics import Move, Simulator, Steering
+from ldstop_tf.core.dynamics import Move, Resizable, Simulator, Steering
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.errors import FunctionError, SizeError
@@ -188,12 +188,19 @@ class ParticleDynamics(DiffusionDynamics):
 
         footprint = simulator.footprint + 2 * given.count * self._lists[0].slots
         views = {**simulator.views, "particles": particles}
-        stepper = simulator.stepper()
+        stepper, resizable = simulator.stepper(), simulator.resizable
         if self._held and not self.traits.killed and isinstance(control, controls.Potential):
             steps = given, self.traits.step_time, self._held, footprint
             stepper = HeldStep(self.fields, self._among, self._limits.excess, control, *steps)
+            resizable = Resizable(stepper.resized, self.merged_noise)
         return dataclasses.replace(
-            simulator, views=views, footprint=footprint, exact=False, stepper=lambda: stepper
+            simulator,
+            views=views,
+            footprint=footprint,
+            exact=False,
+            stepper=lambda: stepper,
+            resizable=resizable,
+            substeps=None,  # `_Limits` mends the steps where a repulsion is steep
         )
 
     def _require_directions(self, control: controls.Potential) -> None:

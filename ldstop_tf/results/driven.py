@@ -22,7 +22,7 @@ from ldstop_tf._backend.unscoped import unscoped
 from ldstop_tf._io.atomic import PathLike, atomic_write
 from ldstop_tf._numerics import resolvent
 from ldstop_tf.core.point import Point
-from ldstop_tf.errors import InputError
+from ldstop_tf.errors import ConvergenceWarning, InputError, warn_at_caller
 from ldstop_tf.inputs import options, values
 from ldstop_tf.results.occupation import Occupation
 from ldstop_tf.results.program import Program, save_module
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 EXPORT_VERSION = 1
 _GRAPH = "saved_model.pb"
+_TOLERATED_STEP_ERROR = 4  # times that allowed; up to it, steps are left whole
+_MOST_SUBSTEPS = 1024
 _VIEWS = {
     "drift": "a Diffusion",
     "transition_matrix": "a MarkovChain",
@@ -102,6 +104,35 @@ class Driven:
         python_calls.raise_deferred()
         return found
 
+    @functools.cached_property
+    def _substeps(self) -> int:
+        """How many Euler steps make one of dt, so that they suit the driven drift."""
+        if not self._offers("step_error"):
+            return 1
+
+        def error(parts: int) -> float:
+            return float(self._call("step_error", self._point.walkers[:1024], tf.constant(parts)))
+
+        if not error(1) > _TOLERATED_STEP_ERROR:
+            return 1
+
+        # A feature narrower than a step shows its true slope only to shorter ones.
+        parts = 2
+        while error(parts) > 1 and parts < _MOST_SUBSTEPS:
+            parts *= 2
+        if error(parts) > _TOLERATED_STEP_ERROR:
+            warn_at_caller(
+                f"The driven process is too stiff even for steps of dt / {parts}, so averages over "
+                "its paths may be biased. Fit again with a lower dt.",
+                ConvergenceWarning,
+            )
+        return parts
+
+    def _simulated(self, x0: ArrayLike, steps: tf.Tensor, seed: tf.Tensor) -> Any:
+        if self._substeps == 1:
+            return self._call("simulate", x0, steps, seed)
+        return self._call("simulate_in_parts", x0, steps, seed, tf.constant(self._substeps))
+
     @property
     def _has_phase(self) -> bool:
         """Whether the states hold the time within a cycle, which users give and get apart."""
@@ -117,7 +148,7 @@ class Driven:
         if not self._has_phase:
             return walkers
         steps = tf.constant(int(module.cycle.numpy() / module.step_time.numpy()) + 2)
-        paths = self._call("simulate", walkers[:256], steps, tf.constant([0, 0]))["states"].numpy()
+        paths = self._simulated(walkers[:256], steps, tf.constant([0, 0]))["states"].numpy()
         starts = paths[np.arange(len(paths)), paths[:, :, -1].argmin(axis=1)]
         return np.pad(starts[:, :-1], [(0, 0), (0, 1)])
 
@@ -142,6 +173,9 @@ class Driven:
         self, trajectories: int, horizon: float, seed: int | None = None, x0: Any = None
     ) -> Trajectories:
         """Run the process.
+
+        A diffusion's states are dt apart. Where its driven drift is too stiff for such a step,
+        several shorter ones are taken in between.
 
         Args:
             trajectories: How many paths.
@@ -176,7 +210,7 @@ class Driven:
             raise InputError(f"x0 holds {len(starts)} states. Give one, or {count}.")
         pair = tf.constant(random.integers(2**31 - 1, size=2), tf.int32)
         starts = starts[np.arange(count) % len(starts)]
-        paths = self._call("simulate", starts, tf.constant(steps), pair)
+        paths = self._simulated(starts, tf.constant(steps), pair)
         rest = {name: paths[name].numpy() for name in ("times", "observable")}
         return {"states": self._shown(paths["states"].numpy()), **rest}
 
@@ -338,6 +372,7 @@ class Driven:
     @unscoped
     def _exported(self) -> tuple[tf.Module, object]:
         module = tf.Module()
+        _ = self._substeps  # it cannot be found while tracing
         facts = {
             "k": self.k,
             "a": self.a,
@@ -348,7 +383,7 @@ class Driven:
 
         def simulate(x0: tf.Tensor, steps: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
             x0 = tf.pad(x0, [[0, 0], [0, 1]]) if self._has_phase else x0
-            paths = self._call("simulate", x0, steps, seed)
+            paths = self._simulated(x0, steps, seed)
             return {"states": self._shown(paths["states"]), "times": paths["times"]}
 
         module.simulate = traced(simulate)

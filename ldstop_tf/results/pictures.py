@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ldstop_tf._io.atomic import PathLike
+from ldstop_tf.core.point import OK
 from ldstop_tf.errors import InputError
 from ldstop_tf.inputs import options
 from ldstop_tf.plotting import figures, lattices, paths, snapshots
@@ -83,7 +84,8 @@ def _title(driven: Driven) -> str:
     numbers = driven.k, driven.a if np.ndim(driven.a) else driven._point.a_shown
     k, a = (", ".join(f"{x + 0.0:.4g}" for x in np.ravel(part)) for part in numbers)
     values = f"k = ({k}), a = ({a})" if np.ndim(driven.k) else f"k = {k}, a = {a}"
-    return f"{'Driven' if np.any(driven.k) else 'Typical'}: {values}"
+    status = "" if driven._point.status == OK else f" ({driven._point.status})"
+    return f"{'Driven' if np.any(driven.k) else 'Typical'}{status}: {values}"
 
 
 def _bundles(shown: Sequence[Driven], horizon: float | None, seed: int) -> list[paths.Bundle]:

@@ -22,7 +22,11 @@ _PYTHON_CALLS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 
 
 class Program:
-    """`module` has `simulate(weights, k, x0, steps, seed)`, and each view `(weights, k, x)`."""
+    """`module` has `simulate(weights, k, x0, steps, seed)`, and each view `(weights, k, x)`.
+
+    Where steps can be divided, `simulate_in_parts` also takes the number of parts, and
+    `step_error(weights, k, x, parts)` says whether that is enough.
+    """
 
     def __init__(self, simulator: Simulator | None) -> None:
         self._simulator = simulator
@@ -144,19 +148,38 @@ def _trace(simulator: Simulator) -> tf.Module:
         graph = traced(call).get_concrete_function(*shared, *more)
         setattr(module, name, _frozen(graph, [*shared, *more]) if graph.variables else graph)
 
-    def simulate(k: tf.Tensor, x0: tf.Tensor, steps: tf.Tensor, seed: tf.Tensor) -> object:
-        controlled, batch = simulator.at(k), tf.shape(x0)[0]
+    substeps = simulator.substeps
+
+    def simulate(
+        k: tf.Tensor,
+        x0: tf.Tensor,
+        steps: tf.Tensor,
+        seed: tf.Tensor,
+        parts: tf.Tensor | None = None,
+    ) -> object:
+        controlled = substeps.at(k, parts) if substeps else simulator.at(k)
+        batch = tf.shape(x0)[0]
         seeds = tf.random.stateless_uniform([steps, 2], seed, 0, 2**31 - 1, tf.int32)
 
-        def step(t: tf.Tensor, now: Terms, stored: list[tf.TensorArray]) -> object:
+        def moved(now: Terms, seed: tf.Tensor) -> list[tf.Tensor]:
             x, time, observable = now
-            move = controlled.generate(x, simulator.dynamics.noise(seeds[t], 1, batch)[0])
+            move = controlled.generate(x, simulator.dynamics.noise(seed, 1, batch)[0])
             time += tf.cast(move.time, tf.float64)
             observable += tf.cast(move.observable, tf.float64)
-            later = [
+            return [
                 tf.ensure_shape(new, old.shape)
                 for new, old in zip((move.state, time, observable), now, strict=True)
             ]
+
+        def step(t: tf.Tensor, now: Terms, stored: list[tf.TensorArray]) -> object:
+            if parts is None:
+                later = moved(now, seeds[t])
+            else:
+                later = tf.while_loop(
+                    lambda done, now: done < parts,
+                    lambda done, now: (done + 1, moved(now, seeds[t] - tf.stack([0, done]))),
+                    (0, now),
+                )[1]
             return (
                 t + 1,
                 later,
@@ -173,7 +196,15 @@ def _trace(simulator: Simulator) -> tf.Module:
         paths = [tf.transpose(path, [1, 0, *range(2, path.shape.rank)]) for path in paths]
         return dict(zip(("states", "times", "observable"), paths, strict=True))
 
-    add("simulate", simulate, tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32))
+    count, pair = tf.TensorSpec([], tf.int32), tf.TensorSpec([2], tf.int32)
+    if substeps:
+        add("simulate_in_parts", simulate, count, pair, count)
+        add("step_error", substeps.error, count)
+        in_parts = module.simulate_in_parts
+        undivided = traced(lambda *arguments: in_parts(*arguments, tf.constant(1)))
+        module.simulate = undivided.get_concrete_function(*shared, count, pair)
+    else:
+        add("simulate", simulate, count, pair)
     for name, view in simulator.views.items():
         add(name, view)
     if log_prob := simulator.log_prob:

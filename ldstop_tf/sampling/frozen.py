@@ -11,6 +11,7 @@ from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Aim, Tolerance
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import EFFORT, GAPS
+from ldstop_tf.sampling.step_bias import SHARE_BEFORE_BIAS, with_step_bias
 from ldstop_tf.sampling.walkers import SNAPSHOTS, Sample, Walkers
 
 _LEAST_ROUNDS = 2
@@ -37,6 +38,21 @@ def measure(
     walkers: Walkers, weights: np.ndarray, k: float, aim: Aim, snapshots: "type[Snapshots]"
 ) -> Point:
     """Run until the error of λ is within the tolerance, or the effort is spent."""
+    has_step_bias = aim.is_final and walkers.simulator.resizable is not None
+    if not has_step_bias:
+        return _sampled(walkers, weights, k, aim, snapshots)[0]
+
+    drawn = walkers.pool.drawn
+    with walkers.clock.share(SHARE_BEFORE_BIAS):
+        point, route = _sampled(walkers, weights, k, aim, snapshots)
+    local_a = route.slope if isinstance(route, Snapshots) and point.a_share < 1 else None
+    return with_step_bias(walkers, weights, point, walkers.pool.drawn - drawn, local_a)
+
+
+def _sampled(
+    walkers: Walkers, weights: np.ndarray, k: float, aim: Aim, snapshots: "type[Snapshots]"
+) -> tuple[Point, "Snapshots | _Paths | None"]:
+    """The point with its statistical errors, and the estimator that gave a."""
     simulator, tolerance, insist = walkers.simulator, aim.tolerance, aim.insist
     first = (
         walkers.sample(weights, k, adapt=False)
@@ -44,7 +60,7 @@ def measure(
         else walkers.equilibrate(weights, k)
     )
     if not first.is_finite:
-        return Point(k).doubted(Fault.NOT_MIXED)
+        return Point(k).doubted(Fault.NOT_MIXED), None
     route: Snapshots | _Paths
     if simulator.potential:
         route = snapshots(walkers, weights, k, first, aim)
@@ -80,7 +96,7 @@ def measure(
     else:
         point = _extended(route, sums, wanted, most, tolerance, insist)
     point = point.replace(a_spread=np.sqrt(first.variance(first.a)))
-    return point if steady else point.doubted(Fault.NOT_MIXED)
+    return point.doubted(None if steady else Fault.NOT_MIXED), route
 
 
 def _extended(
@@ -207,16 +223,25 @@ class Snapshots:
         walkers, nudge = self.walkers, self.nudge
         sample = walkers.sample(self.weights, self.k, adapt=False)
         self.draws += sample.scgf.size
-        above, below = (
-            walkers.local(
-                sample.rows, self.weights + step * self.direction, self.k + step
-            ).scgf.reshape(sample.scgf.shape)
-            for step in (nudge, -nudge)
-        )
+        above, below = self._on_both_sides(sample.rows).reshape(2, *sample.scgf.shape)
         residual, slope = sample.scgf - self.centre, (above - below) / (2 * nudge)
         bend = (above - 2 * sample.scgf + below) / nudge**2
         values = Sums(np.ones(()), residual, sample.a, slope, residual**2, bend)
         return Sums(*(np.sum(sample.weight * part, axis=1) for part in self._more(values)))
+
+    def _on_both_sides(self, states: np.ndarray) -> np.ndarray:
+        """Λ just above and just below k, with the weights moved along their tangent."""
+        return np.array(
+            [
+                self.walkers.local(states, self.weights + step * self.direction, self.k + step).scgf
+                for step in (self.nudge, -self.nudge)
+            ]
+        )
+
+    def slope(self, states: np.ndarray) -> np.ndarray:
+        """dΛ/dk, which is the local observable with its control variate."""
+        above, below = self._on_both_sides(states)
+        return (above - below) / (2 * self.nudge)
 
     def _more(self, values: Sums) -> Sums:
         """With further values at each snapshot."""

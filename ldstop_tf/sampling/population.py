@@ -11,7 +11,8 @@ from ldstop_tf.core.methods import Tolerance
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import EFFORT, GAPS
 from ldstop_tf.sampling.frozen import with_unseen
-from ldstop_tf.sampling.walkers import Walkers
+from ldstop_tf.sampling.step_bias import SHARE_BEFORE_BIAS, StepBias, with_step_bias
+from ldstop_tf.sampling.walkers import SNAPSHOTS, Walkers
 
 # What the growth of a population measures. It is blind to states that walkers never reach.
 ANSWERED = (
@@ -116,6 +117,58 @@ class Populations:
 
     def measure(self, tolerance: Tolerance, steps: int | None) -> Point:
         """Run for `steps`, or else until the error is within `tolerance` or at `most_steps`."""
+        walkers, start = self.walkers, self.start
+        if walkers.simulator.resizable is None:
+            return self._sampled(tolerance, steps)
+
+        with walkers.clock.share(SHARE_BEFORE_BIAS):
+            point = self._sampled(tolerance, steps)
+        allowed = (
+            self._step_error * np.sqrt(start.local_variance),
+            self._step_error * start.a_spread,
+        )
+        if walkers.simulator.traits.needs_populations:
+            dt = walkers.simulator.traits.step_time
+            return self._bias_from_longer_steps().counted_in(point, dt, allowed)
+
+        rounds = len(self._growth) * self.steps / (SNAPSHOTS * self.stride)
+        counted = with_step_bias(walkers, start.weights, point, rounds / 2, allowed=allowed)
+        if point.a == start.a:  # the control's own, whose error has its bias already
+            rate_err = math.hypot(self.k * point.a_err, counted.scgf_err)
+            return counted.replace(a_err=point.a_err, rate_err=rate_err)
+        return counted
+
+    def _bias_from_longer_steps(self) -> StepBias:
+        """From a second run with steps of 2 dt, where the weights are no function of the states.
+
+        At weak order one, the change is the bias at dt. Resampling would part common noise.
+        """
+        walkers, simulator = self.walkers, self.walkers.simulator
+        own_stepper, resizable = walkers.stepper, simulator.resizable
+        if own_stepper is None or resizable is None:
+            return StepBias()
+
+        before = self._estimates()
+        duration = len(self._growth) * self.steps
+        walkers.stepper = resizable.resized(2 * simulator.traits.step_time)
+        try:
+            self._set_interval(self.steps + self.steps % 2)
+            self._run(self.intervals(self.lag + 2) + 1)
+            self._forget()
+            self._run(2)
+            self._run(duration // self.steps - 2, in_time=True)
+        except FloatingPointError:
+            return StepBias(Estimate(np.inf, 0.0), Estimate(np.inf, 0.0))
+        finally:
+            walkers.stepper = own_stepper
+
+        changes = (
+            Estimate(new.value - old.value, math.hypot(new.error, old.error))
+            for new, old in zip(self._estimates()[:2], before[:2], strict=True)
+        )
+        return StepBias(*changes)
+
+    def _sampled(self, tolerance: Tolerance, steps: int | None) -> Point:
         self._run(self.intervals(self.lag + 2) + 1)
         self._forget()
         if steps is not None:
@@ -146,8 +199,9 @@ class Populations:
         early = max(1, len(growth) // 4)
         return drifts(growth[:early].mean(axis=0), growth[early:].mean(axis=0), errors=4.0)
 
-    def _point(self) -> Point:
-        start, k, count = self.start, self.k, self.shape[0]
+    def _estimates(self) -> tuple[Estimate, Estimate, float]:
+        """λ and a with their standard errors, and the correction for the size that λ includes."""
+        count = self.shape[0]
         duration = len(self._growth) * self.time
         totals = np.sum(self._growth, axis=0)
         # ln Z falls short of ln⟨Z⟩ by half its variance. Short blocks give that more precisely.
@@ -161,7 +215,12 @@ class Populations:
         def estimate(values: np.ndarray) -> Estimate:
             return Estimate(float(values.mean()), float(values.std(ddof=1) / np.sqrt(count)))
 
-        growth, typical = estimate(scgf), estimate(a)
+        return estimate(scgf), estimate(a), bias
+
+    def _point(self) -> Point:
+        start, k, count = self.start, self.k, self.shape[0]
+        duration = len(self._growth) * self.time
+        growth, typical, bias = self._estimates()
         # Besides the noise: the correction for the size, a lag that is too short, the time step.
         step = self._step_error
         error = math.hypot(growth.error, bias, step * np.sqrt(start.local_variance))

@@ -8,7 +8,7 @@ from ldstop_tf.core.methods import Aim, Mean
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import TRAINING
 from ldstop_tf.core.settings import Settings
-from ldstop_tf.errors import InputError
+from ldstop_tf.errors import FunctionError, InputError
 from ldstop_tf.sampling import frozen, scouts
 from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample, Walkers
 
@@ -49,6 +49,8 @@ class SampledMean(Walkers, Mean):
         sample = self.equilibrate(control.get_flat(), 0.0)
         simulator.dynamics.checks.inspect(sample.rows)
         if not sample.is_finite:
+            if why := simulator.dynamics.checks.why_undefined(sample.rows):
+                raise FunctionError(why)
             raise InputError(
                 "The process itself, at k = 0, gave NaN or infinity. "
                 + simulator.dynamics.checks.blow_up

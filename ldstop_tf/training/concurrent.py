@@ -3,7 +3,7 @@
 import numpy as np
 
 from ldstop_tf.core.faults import Fault
-from ldstop_tf.core.point import Point
+from ldstop_tf.core.point import UNCONVERGED, Point
 from ldstop_tf.core.policies import STEPPING
 from ldstop_tf.schedules import Concurrent
 from ldstop_tf.training import verdict
@@ -152,6 +152,10 @@ class ConcurrentSweep(SequentialSweep):
         point = self._estimate(progress)
         if point.is_usable:
             return self._judged(point, progress, settles=False)
+        if reason := self._fault_of_functions(progress):
+            return Point(k, UNCONVERGED, reason)
         if self.simulator.traits.bounded or self.method.fault(point):
             return Point(k).doubted(Fault.BLEW_UP_TOGETHER)
+        if reason := self._fault_of_step(progress, self._anchor(k), self.control.get_flat()):
+            return Point(k, UNCONVERGED, reason)
         return verdict.diverged(k, self._anchor(k).k, k)

@@ -6,6 +6,8 @@ from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import DIVERGED, UNCONVERGED, Point
 from ldstop_tf.core.policies import PHASES, STEPPING
 from ldstop_tf.errors import InputError
+from ldstop_tf.sampling.step_bias import is_unstable
+from ldstop_tf.sampling.walkers import Walkers
 from ldstop_tf.training import verdict
 from ldstop_tf.training.progress import Approach, Progress
 from ldstop_tf.training.sweep import Sweep
@@ -103,7 +105,7 @@ class SequentialSweep(Sweep):
         k, point = progress.k, self._estimate(progress)
         self.progress = None
         if not point.is_usable:
-            self._after_failure(k, target, anchor)
+            self._after_failure(progress, target, anchor)
             return
         approach.halve = False
         approach.failed = [failed for failed in approach.failed if abs(failed) > abs(k)]
@@ -130,7 +132,10 @@ class SequentialSweep(Sweep):
         if progress.reported:
             self.hooks.epochs_end()
 
-    def _after_failure(self, k: float, target: float, anchor: Point) -> None:
+    def _after_failure(self, progress: Progress, target: float, anchor: Point) -> None:
+        k, weights = progress.k, self.control.get_flat()
+        if k == 0 and _had_nan_gradients(progress):
+            raise InputError(f"Training at k = 0 failed. {Fault.NAN_GRADIENT.reason()}")
         if k == 0:
             raise InputError(
                 "Training at k = 0 gave NaN or infinity. Start the control nearer to the process, "
@@ -145,13 +150,40 @@ class SequentialSweep(Sweep):
         # Where there is a sum over all states, a failed fit does not make λ infinite.
         last = Point(anchor.k, weights=anchor.weights, walkers=anchor.walkers)
         summed = self.mean.completed(last.replace(k=target))
-        failed = self.simulator.dynamics.checks.doubted(self.simulator, last)
-        failed = failed.doubted(self.method.fault(Point(k)))
-        failed = failed.doubted(Fault.NOT_FINITE if self.simulator.traits.bounded else None)
-        if failed.reason:
-            self._report(Point(target, UNCONVERGED, failed.reason))
+        reason = (
+            self._fault_of_functions(progress)
+            or self.simulator.dynamics.checks.doubted(self.simulator, last).reason
+            or Point(k).doubted(self.method.fault(Point(k))).reason
+            or self._fault_of_step(progress, anchor, weights)
+            or (Fault.NOT_FINITE.reason() if self.simulator.traits.bounded else "")
+        )
+        if reason:
+            self._report(Point(target, UNCONVERGED, reason))
         else:
             self._report(summed if summed.is_usable else self._ran_away(target, anchor))
 
+    def _fault_of_functions(self, progress: Progress) -> str:
+        """The reason, if training failed where a function has no value or no derivative."""
+        if _had_nan_gradients(progress):
+            return Fault.NAN_GRADIENT.reason()
+        return self.simulator.dynamics.checks.why_undefined(self.mean.pool.states)
+
+    def _fault_of_step(self, progress: Progress, anchor: Point, weights: np.ndarray) -> str:
+        """The reason, if the walkers blew up under these weights only because of the time step."""
+        limit = STEPPING.runaway * progress.size
+        if isinstance(self.mean, Walkers) and is_unstable(
+            self.mean, anchor, weights, progress.k, limit
+        ):
+            return Fault.COARSE_STEP.reason(self.simulator.traits.step_time)
+        return ""
+
     def _ran_away(self, k: float, anchor: Point) -> Point:
         return verdict.diverged(k, anchor.k, k)
+
+
+def _had_nan_gradients(progress: Progress) -> bool:
+    """Whether the last update was refused, although the paths gave a finite, ordinary loss."""
+    if not progress.refused:
+        return False
+    is_ordinary = abs(progress.history["A"][-1]) <= (STEPPING.runaway * progress.size or np.inf)
+    return bool(is_ordinary and np.isfinite(progress.history["loss"][-1]))
