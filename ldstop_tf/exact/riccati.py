@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from ldstop_tf.errors import InputError
 from ldstop_tf.exact.kinds import is_diffusion, require_plain
@@ -17,8 +18,8 @@ def scgf_riccati(process: Process, observable: Observable, k: ArrayLike) -> floa
     The drift and `g` must be affine, `f` at most quadratic, and the noise constant (it may be
     degenerate). This is tested at about a thousand points, and anything else is refused.
 
-    The gradient part of `g` only adds a boundary term to the observable, and is left out, though
-    such a term can narrow the domain of λ on an unbounded space.
+    The gradient part of `g` only adds a boundary term to the observable. That changes no finite
+    value, but λ is infinite where the term has no exponential moment, for a fixed start.
     """
     require_plain(process)
     if not is_diffusion(process):
@@ -63,9 +64,24 @@ def _inside(model: LinearModel, k: float) -> float:
     is_singular = np.linalg.slogdet(hamiltonian).sign == 0
     if is_singular or np.abs(exponents.real).min() <= 1e-10 * np.abs(exponents).max():
         return np.inf
+    if _blows_up(hamiltonian, k * (model.G + model.G.T) / 2):
+        return np.inf
     fluctuations = -(np.abs(exponents.real).sum() / 2 + np.trace(B)) / 2
     # The affine parts shift the driven mean to the Hamiltonian's fixed point.
     mean, gradient = np.split(np.linalg.solve(hamiltonian, np.r_[-a, k * model.q + K.T @ a]), 2)
     w = K @ mean + gradient
     f = mean @ model.Q @ mean / 2 + model.q @ mean + model.f0
     return float(fluctuations + k * f + (A @ mean + a) @ w + w @ D @ w / 2)
+
+
+def _blows_up(hamiltonian: np.ndarray, final: np.ndarray) -> bool:
+    """Whether the Riccati equation for a finite time, begun at P = `final`, has a pole.
+
+    It has none if `final` is below the largest constant solution, Y X⁻¹, where the columns of
+    (X, Y) span the Hamiltonian's unstable subspace.
+    """
+    balanced, scaling = linalg.matrix_balance(hamiltonian, permute=False)
+    basis = scaling @ linalg.schur(balanced, sort="rhp")[1]
+    X, Y = np.split(basis[:, : len(final)], 2)
+    room, size = X.T @ (Y - final @ X), np.abs(X.T @ final @ X).max()
+    return bool(size and np.linalg.eigvalsh(room + room.T)[0] < -1e-9 * size)

@@ -234,7 +234,7 @@ class RuleDynamics(Dynamics):
             return None
         try:
             rule = Rule(self.rule.process, self.rule.observable, "float64", check=False)
-            tables = Tables(rule, self.rule.changes)
+            tables = Tables(rule, self.rule.changes, prove=False)
         except UnsuitableError:
             return None
         return tables if tables.long_range is None else None

@@ -31,16 +31,17 @@ def _as_sets(windows: Sequence[Window], size: int) -> sparse.csr_array:
 
 
 class Locality:
-    """Where a function is too large to analyse, it is taken to read nothing."""
+    """Of f, and if `of_moves` of the rates and g. What is not analysed is taken to read nothing."""
 
-    def __init__(self, rule: Rule, changes: Changes) -> None:
+    def __init__(self, rule: Rule, changes: Changes, of_moves: bool) -> None:
         self._rule = rule
         self._changes = changes
         self._f: Expression | None = None
         self._moves: Expression | None = None
         with contextlib.suppress(UnreadableError):
             self._f = expression_of(rule.f, rule.shape)
-            self._moves = expression_of(self._rates_and_g, rule.shape)
+            if of_moves:
+                self._moves = expression_of(self._rates_and_g, rule.shape)
 
     @property
     def is_known(self) -> bool:

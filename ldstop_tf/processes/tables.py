@@ -46,18 +46,21 @@ class Term(NamedTuple):
 class Tables:
     """The moves that can happen, and the parts of f.
 
+    Args:
+        prove: Whether to prove the range of the rates and g. Walkers need no proof, since they
+            check the tables at the states that they visit.
+
     Attributes:
-        is_proved: Whether the tables hold at every state. Otherwise the functions are too large
-            to analyse, and the tables have only been tried on probes.
+        is_proved: Whether the tables hold at every state. A function may be too large to analyse.
         long_range: The terms of f that read too many sites for a table, if it has any.
     """
 
-    def __init__(self, rule: Rule, changes: Changes) -> None:
+    def __init__(self, rule: Rule, changes: Changes, prove: bool = True) -> None:
         self.rule, self.changes, self.values = rule, changes, changes.values
         self.size, self._start = rule.x0.size, rule.x0.astype(int).ravel()
         self._is_line = sum(length > 1 for length in rule.shape) < 2
         probes = self.probes = self._probes()
-        self._locality = Locality(rule, changes)
+        self._locality = Locality(rule, changes, of_moves=prove)
         self.is_proved = self._locality.is_known
         self._f_windows = list(self._windows_for_f())
         self.long_range, self._short_range = self._locality.split_f(self._f_windows)

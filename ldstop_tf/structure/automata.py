@@ -58,7 +58,7 @@ def automaton_of(term: Expression, order: np.ndarray, values: int) -> Automaton 
         first_form = 0
         for layer in term.layers:
             count = layer.variables.stop - layer.first
-            for row in np.flatnonzero(last_turn[layer.variables] == now):
+            for row in np.flatnonzero(last_turn[layer.variables] == now).tolist():
                 own = first_form + row + count * np.arange(len(layer.arguments))
                 arguments = sums[:, own]
                 if layer.operation.jumps_at_integers:

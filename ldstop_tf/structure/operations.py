@@ -110,6 +110,10 @@ def _product_bounds(u: Interval, v: Interval) -> Interval:
     return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
 
 
+def _select(condition: np.ndarray, chosen: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.where(condition > 0.5, chosen, other)
+
+
 def _select_bounds(condition: Interval, chosen: Interval, other: Interval) -> Interval:
     may_hold, may_fail = condition[1] > 0.5, condition[0] < 0.5
     low = np.minimum(np.where(may_hold, chosen[0], np.inf), np.where(may_fail, other[0], np.inf))
@@ -189,7 +193,7 @@ def unknown(name: str) -> Operation:
 
 
 PRODUCT = Operation("product", np.multiply, _product_bounds, degree=2)
-SELECT = Operation("select", lambda c, a, b: np.where(c > 0.5, a, b), _select_bounds)
+SELECT = Operation("select", _select, _select_bounds)
 MAXIMUM = Operation(
     "maximum",
     np.maximum,

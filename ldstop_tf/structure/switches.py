@@ -59,8 +59,8 @@ class Unseen:
         values = expression.variables_at(states)
         self._typical = np.median(values, axis=1)
         self._sides = np.sign(np.median(self._margins @ values, axis=1))
-        ends = (np.broadcast_to(end, (1, expression.inputs)) for end in limits)
-        self._low, self._high = (end[:, 0] for end in expression.variable_bounds(*ends))
+        low, high = (np.broadcast_to(end, (1, expression.inputs)) for end in limits)
+        self._low, self._high = (end[:, 0] for end in expression.variable_bounds(low, high))
 
         self._slack = 1e-9 * np.abs(self._typical)
         self._is_kink = np.zeros(expression.width, bool)
@@ -76,8 +76,8 @@ class Unseen:
         sightings = self._changes(values).sum(axis=1)
         is_local = np.diff(expression.reads.indptr) <= _LOCAL_INPUTS
         for layer in expression.layers if on_lattice else ():
-            own = layer.first + np.flatnonzero(is_local[layer.variables])
-            sightings[own] = sightings[own].sum()
+            alike = layer.first + np.flatnonzero(is_local[layer.variables])
+            sightings[alike] = sightings[alike].sum()
         is_unseen = (sightings < _FEW_SIGHTINGS) & (self._low < self._high)
         is_unseen[: 1 + expression.inputs] = False
         self.variables = np.flatnonzero(is_unseen & np.isfinite(self._typical))

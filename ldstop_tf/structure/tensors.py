@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,11 @@ from ldstop_tf.structure import elementwise, operations
 from ldstop_tf.structure.forms import Forms, require_room
 
 REDUCTIONS = frozenset({"Sum", "Mean", "Prod", "Max", "Min", "All", "Any"})
-_PAIRS = {"Prod": operator.mul, "Max": elementwise.maximum, "Min": elementwise.minimum}
+_PAIRS: dict[str, Callable[[Forms, Forms], Forms]] = {
+    "Prod": operator.mul,
+    "Max": elementwise.maximum,
+    "Min": elementwise.minimum,
+}
 
 
 def reduced(kind: str, x: Forms, axes: np.ndarray, keep_dims: bool) -> Forms:
@@ -47,7 +52,7 @@ def contracted(equation: str, operands: list[Forms]) -> Forms:
     # The row of each factor in every product, with the summed indices last.
     spread = f"{','.join(names)}->{wanted}{summed}"
     one, two = operands
-    lengths = {}
+    lengths: dict[str, int] = {}
     for name, operand in zip(names, operands, strict=True):
         head, _, tail = name.partition("...")
         lengths |= dict(zip(head, operand.shape, strict=False))
@@ -76,8 +81,8 @@ def gathered(table: np.ndarray, index: Forms, axis: int, batch_dims: int) -> For
     outer, inner = table.shape[:axis], table.shape[axis + 1 :]
     shared, own = index.shape[:batch_dims], index.shape[batch_dims:]
 
-    firsts = np.arange(table.size).reshape(table.shape).take(0, axis)
-    firsts = firsts.reshape(*outer, *[1] * len(own), *inner)
+    places = np.arange(table.size).reshape(table.shape)
+    firsts = places.take([0], axis).reshape((*outer, *[1] * len(own), *inner))
     index = index.reshaped((*shared, *[1] * (axis - batch_dims), *own, *[1] * len(inner)))
     return index.program.apply(operations.lookup(table.ravel() * 1.0), index * stride + firsts)
 

@@ -95,7 +95,7 @@ def integrate(
 def average(
     model: Model, name: str, axis: int | None, mesh: Mesh, importance: np.ndarray, splits: int
 ) -> Integrals:
-    """Of the field with this name, or of its component along `axis`, under each node's hat function.
+    """Of the field with this name, or its component along `axis`, under each node's hat function.
 
     Where a step falls in its cell then matters only at h³.
     """
