@@ -26,6 +26,7 @@ class Outcome(enum.Enum):
     REFINING = "refining"  # a later stage will do better
     SETTLED = "settled"  # the errors hold the truth, and no later stage is needed or affordable
     TRUNCATED = "truncated"  # the same, but they are large, and the weights may guide populations
+    ONE_BASIN = "one basin"  # at k = 0, the basins cannot be weighed, and this is that of x0
     INFINITE = "infinite"  # λ(k) is infinite
     BOUNDARY_TERM = "boundary term"  # it is infinite through that, though the eigenvalue is finite
     UNRESOLVED = "unresolved"  # the solver gives up, and its errors are not to be trusted

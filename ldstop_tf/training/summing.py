@@ -62,6 +62,8 @@ class Summing:
         if stage.outcome is Outcome.BOUNDARY_TERM:
             return verdict.diverged_at_boundary(k)
         point = self._point(k, stage).replace(history={n: np.array(v) for n, v in history.items()})
+        if stage.outcome is Outcome.ONE_BASIN:
+            point = point.doubted(Fault.NEARLY_REDUCIBLE)
         if self.settings.has_tolerance and (k or point.scgf):
             point = point.doubted(verdict.beyond_tolerance(point, self._allowance(point.scgf), 0.0))
         return point.doubted(Fault.TRUNCATED if stage.outcome is Outcome.TRUNCATED else stopped)

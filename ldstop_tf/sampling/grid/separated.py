@@ -14,6 +14,7 @@ from ldstop_tf.sampling.grid.separation import Separation, separate
 from ldstop_tf.sampling.grid.solver import grid_solver
 
 _SUMS = ("scgf", "a", "rate", "curvature")
+_SOLVED = (Outcome.SETTLED, Outcome.ONE_BASIN)
 _CHECKED_NUMBERS = 2**22
 
 
@@ -46,7 +47,7 @@ class SeparatedSolver:
         for place, solver in enumerate(self.solvers):
             known = self._unobserved.get(place)
             found.append(known or list(solver.stages(k, np.zeros(0), allowance))[-1])
-            if not (found[-1].states.size if known else found[-1].outcome is Outcome.SETTLED):
+            if not (found[-1].states.size if known else found[-1].outcome in _SOLVED):
                 yield Solution(found[-1].outcome, found[-1].method)
                 return
         yield self._joined(k, found)
@@ -70,8 +71,9 @@ class SeparatedSolver:
         for name, shift in (("scgf", k * separation.constant), ("a", separation.constant)):
             sums[name + "_err"] += 1e-12 * (abs(sums[name]) + abs(shift)) * (name == "a" or k != 0)
             sums[name] += shift
+        is_settled = all(own.outcome is Outcome.SETTLED for _, own in pairs)
         return Solution(
-            Outcome.SETTLED,
+            Outcome.SETTLED if is_settled else Outcome.ONE_BASIN,
             f"grids on {len(pairs)} of {len(found)} independent parts, extrapolated",
             a_spread=float(np.linalg.norm([own.a_spread for _, own in pairs])),
             weights=grids.join([(model.inverse[part.axes], own.weights) for part, own in pairs]),

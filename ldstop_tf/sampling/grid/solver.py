@@ -101,15 +101,42 @@ class GridSolver:
         return False
 
     def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
-        return stages_of(self._stages(float(k), allowance))
+        for stage in stages_of(self._stages(float(k), allowance)):
+            if stage.outcome is Outcome.UNRESOLVED and not (k or self.model.fields.killing):
+                stage = self._within_first_well(allowance) or stage
+            yield stage
 
-    def _stages(self, k: float, allowance: Allowance) -> Iterator[Solution]:
+    @np.errstate(all="ignore")
+    def _within_first_well(self, allowance: Allowance) -> Solution | None:
+        """For k = 0 where the wells cannot be weighed. At other k, the tilt chooses between them."""
+        try:
+            terrain, wells = self._charted
+        except UnresolvedError:
+            return None
+        if len(wells) < 2:
+            return None
+        *_, found = stages_of(self._stages(0.0, allowance, wells[:1]))
+        if found.outcome is not Outcome.SETTLED:
+            return None
+
+        # The wells that this solution has left out lie beyond its states, and a may be theirs.
+        model = terrain.model
+        z = found.states @ model.inverse.T
+        is_left_out = np.any(np.abs(wells - z.mean(axis=0)) > np.ptp(z, axis=0), axis=1)
+        if not is_left_out.any():
+            return None
+        a_err = np.abs(model.f(wells[is_left_out]) - found.a).max() + found.a_spread
+        return found._replace(outcome=Outcome.ONE_BASIN, a_err=a_err, curvature_err=np.inf)
+
+    def _stages(
+        self, k: float, allowance: Allowance, wells: np.ndarray | None = None
+    ) -> Iterator[Solution]:
         if diverges(self._terrain, k):
             yield Solution(Outcome.INFINITE, "λ is unbounded along ever more extreme paths")
             return
         policy = self.policy
         for retries in range(policy.most_retries, -1, -1):
-            frame = self._frame(k, allowance, policy)
+            frame = self._frame(k, self._charted[1] if wells is None else wells, allowance, policy)
             meshes = _meshes(frame, policy)
             for grids in self._refine(k, frame, meshes):
                 verdict = judge(k, allowance, frame, grids, len(grids) == len(meshes), policy)
@@ -118,8 +145,10 @@ class GridSolver:
                 yield self._solution(k, verdict, grids)
             policy = policy.warier(self.model.size)
 
-    def _frame(self, k: float, allowance: Allowance, policy: Policy) -> framing.Frame:
-        terrain, wells = self._charted
+    def _frame(
+        self, k: float, wells: np.ndarray, allowance: Allowance, policy: Policy
+    ) -> framing.Frame:
+        terrain = self._charted[0]
         frame = framing.frame(terrain, wells, k, allowance, policy)
         if k:
             rivals = landmarks.rivals(terrain, self._features, k, frame.pilot.values[SCGF], policy)

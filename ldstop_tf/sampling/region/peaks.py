@@ -36,7 +36,7 @@ def survey(terrain: Terrain, k: float) -> Outlook:
     order = np.argsort(np.abs(terrain.near).max(axis=1), kind="stable")
     starts = terrain.near[order[:: 1 + len(order) // POLICY.scouts]]
     best_far = far[np.argsort(-rates, kind="stable")[: min((rates > 0).sum(), 4)]]
-    states, held, lost = _climb(terrain, k, np.concatenate([starts, best_far]))
+    states, held, lost = _climb(terrain, k, np.concatenate([starts, best_far, terrain.features]))
     if _rises_for_ever(terrain, k, states):
         return Outlook([], np.inf, np.inf, True)
     beyond = np.append(rates, _running(terrain, k, states[lost]).rate).max(initial=-np.inf)

@@ -1,8 +1,11 @@
 """The far reaches of a space of counts, explored in leaps that repeat one move many times."""
 
+import functools
+
 import numpy as np
 
 from ldstop_tf.errors import ReducibleError
+from ldstop_tf.sampling.region.features import feature_states
 from ldstop_tf.sampling.region.holding import Site
 from ldstop_tf.sampling.region.listing import Reader, UnlistableError
 from ldstop_tf.sampling.region.policy import POLICY
@@ -30,6 +33,15 @@ class Terrain:
         self.wide = np.ptp(self.near, axis=0) > POLICY.wide
         far = self._scatter(self.home, 4 * POLICY.horizon, POLICY.listable)
         self.far = far[np.abs(far).max(axis=1) > POLICY.listable]
+
+    @functools.cached_property
+    def features(self) -> np.ndarray:
+        """States at which f, g or a rate changes abruptly, and where the rule is valid."""
+        states = feature_states(self.reader.rule, self.unit, self.steps, self.home, self.near)
+        if not len(states):
+            return states
+        site = self.look(states)
+        return states[(site.weights >= 0).all(axis=1) & site.regular.any(axis=1)]
 
     @property
     def species(self) -> int:
