@@ -66,8 +66,9 @@ def support_bijector(law: tfd.Distribution) -> tfb.Bijector | None:
     if is_transformed(law) and not law.event_shape.rank:
         inner = support_bijector(law.distribution)
         return None if inner is None else law.bijector(inner)
-    # tfp's has float32 built in for the first, and for the second it refuses the ends.
-    if isinstance(law, tfd.InverseGaussian | tfd.InverseGamma):
+    if isinstance(law, tfd.InverseGamma):  # tfp's refuses the ends when it validates them
+        return tfb.Exp()
+    if isinstance(law, tfd.InverseGaussian):  # tfp's has float32 built in
         return tfb.Softplus(low=tf.zeros([], law.dtype))
     if _is_cut_on_one_side(law):  # tfp's is a sigmoid, which needs two finite ends
         is_above = bool(np.isfinite(tf.get_static_value(law.low)).all())
