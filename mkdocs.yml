@@ -59,6 +59,7 @@ nav:
       - distributed.md
   - Background:
       - mathematics.md
+      - structure.md
       - grids.md
       - regions.md
       - performance.md
