@@ -60,7 +60,7 @@ class Tables:
         self.size, self._start = rule.x0.size, rule.x0.astype(int).ravel()
         self._is_line = sum(length > 1 for length in rule.shape) < 2
         probes = self.probes = self._probes()
-        self._locality = Locality(rule, changes, of_moves=prove)
+        self._locality = Locality(rule, of_moves=prove)
         self.is_proved = self._locality.is_known
         self._f_windows = list(self._windows_for_f())
         self.long_range, self._short_range = self._locality.split_f(self._f_windows)

@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ldstop_tf.structure import Expression, UnreadableError, expression_of
 from ldstop_tf.structure.switches import Unseen
 
 _MOST_NUMBERS = 2**23  # variables times states
 _STATES_BOUNDED = 64
+TOO_RARE = "a term of the problem acts too rarely to be sampled, and strongly enough to hold paths"
 
 
 class Oversight(NamedTuple):
@@ -37,17 +39,15 @@ class UnvisitedStates:
 
     def __init__(
         self,
-        f: Callable[[tf.Tensor], tf.Tensor],
+        f: Callable[[tf.Tensor], object],
         shape: tuple[int, ...],
         precision: str,
-        limits: tuple[float | np.ndarray, float | np.ndarray] = (-np.inf, np.inf),
-        on_lattice: bool = False,
+        limits: ArrayLike = (-np.inf, np.inf),
     ) -> None:
         self._function = f
         self._shape = shape
         self._precision = precision
         self._limits = limits
-        self._on_lattice = on_lattice
 
     @functools.cached_property
     def _expression(self) -> Expression | None:
@@ -64,7 +64,7 @@ class UnvisitedStates:
     def _unseen(self, rows: np.ndarray) -> Unseen | None:
         if self._expression is None or not self._expression.layers:
             return None
-        unseen = Unseen(self._expression, rows, self._limits, self._on_lattice)
+        unseen = Unseen(self._expression, rows, self._limits)
         return unseen if len(unseen.variables) else None
 
     def may_matter(self, states: np.ndarray) -> bool:
@@ -77,22 +77,25 @@ class UnvisitedStates:
         if (unseen := self._unseen(rows)) is None:
             return Oversight()
 
-        fall, rise = reach_of_f(unseen, rows)
-        size = max(fall, rise)
-        gain = abs(k) * (rise if k > 0 else fall) if k else 0.0
-        if gain * relaxation > 1 or (size == np.inf and not k):
-            return Oversight(doubt=too_rare(gain if k else size))
-
-        # Paths leave states where k f is very low, so these cost no more than a killing would.
-        size = min(size, 1 / (abs(k) * relaxation)) if k else size
-        return errors_of(k, probability_of(unseen, rows) * size)
+        low, high = mean_reach(unseen, rows)
+        return bounded(k, relaxation, probability_of(unseen, rows), low[0], high[0])
 
 
-def reach_of_f(unseen: Unseen, rows: np.ndarray) -> tuple[float, float]:
-    """How far the unseen terms could lower the first output, and how far they could raise it."""
+def bounded(k: float, relaxation: float, probability: float, low: float, high: float) -> Oversight:
+    """For terms that add between `low` and `high` to f, in states of this probability."""
+    size = max(-low, high)
+    if max(k * low, k * high) * relaxation > 1 if k else size == np.inf:
+        return Oversight(doubt=TOO_RARE)
+
+    # Paths leave states where k f is very low, so these cost no more than a killing would.
+    size = min(size, 1 / (abs(k) * relaxation)) if k else size
+    return errors_of(k, probability * size)
+
+
+def mean_reach(unseen: Unseen, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that the unseen terms could add to each output."""
     low, high = unseen.reach_at(rows[:: 1 + len(rows) // _STATES_BOUNDED])
-    fall, rise = (np.nan_to_num(part, posinf=np.inf).mean() for part in (-low[:, 0], high[:, 0]))
-    return max(float(fall), 0.0), max(float(rise), 0.0)
+    return np.fmin(low, 0.0).mean(axis=0), np.fmax(high, 0.0).mean(axis=0)
 
 
 def probability_of(unseen: Unseen, rows: np.ndarray) -> float:
@@ -105,7 +108,39 @@ def errors_of(k: float, change_in_mean: float) -> Oversight:
     return Oversight(2 * abs(k) * change_in_mean, 4 * change_in_mean)
 
 
-def too_rare(size: float) -> str:
-    return (
-        f"the observable has a term that acts too rarely to be sampled, and that may add {size:.3g}"
-    )
+class UnvisitedPatterns(UnvisitedStates):
+    """For a lattice, whose rates and g are examined too.
+
+    Args:
+        f: From states to f, the rates, and g for each move.
+    """
+
+    def _unseen(self, rows: np.ndarray) -> Unseen | None:
+        if self._expression is None or not self._expression.layers:
+            return None
+        unseen = Unseen(self._expression, rows, self._limits, on_lattice=True)
+        return unseen if len(unseen.variables) else None
+
+    @np.errstate(all="ignore")
+    def oversight(self, states: np.ndarray, k: float, relaxation: float) -> Oversight:
+        rows = self._rows(states)
+        if (unseen := self._unseen(rows)) is None:
+            return Oversight()
+
+        low, high = mean_reach(unseen, rows)
+        rates, g = np.split(np.nanmean(unseen.expression(rows)[:, 1:], axis=0), 2)
+        (rates_low, g_low), (rates_high, g_high) = np.split(low[1:], 2), np.split(high[1:], 2)
+        rate_changes = np.maximum(-rates_low, rates_high)
+
+        # Other rates may trap paths, or earn more from g, whatever the sign of k.
+        if k and np.sum(rate_changes * np.maximum(np.exp(k * g), 1)) * relaxation > 1:
+            return Oversight(doubt=TOO_RARE)
+
+        # Paths linger where the rates are lower, and f may have any of its values there.
+        lingering = -rates_low.sum() / max(np.sum(rates + rates_low), 0.0)
+        f_low, f_high = unseen.expression.bounds(*unseen.limits)
+        either_way = rate_changes @ np.abs(g)
+        either_way += lingering * (f_high - f_low)[0, 0] if lingering > 0 else 0.0
+        least = low[0] + rates @ g_low - either_way
+        most = high[0] + rates @ g_high + either_way
+        return bounded(k, relaxation, probability_of(unseen, rows), least, most)

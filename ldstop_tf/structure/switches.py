@@ -8,6 +8,7 @@ its margin, is nearest to zero. So the features are found by driving each margin
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ldstop_tf.structure import operations
@@ -50,7 +51,7 @@ class Unseen:
         self,
         expression: Expression,
         states: np.ndarray,
-        limits: tuple[float | np.ndarray, float | np.ndarray],
+        limits: ArrayLike,
         on_lattice: bool = False,
         with_kinks: bool = False,
     ) -> None:
@@ -59,7 +60,8 @@ class Unseen:
         values = expression.variables_at(states)
         self._typical = np.median(values, axis=1)
         self._sides = np.sign(np.median(self._margins @ values, axis=1))
-        low, high = (np.broadcast_to(end, (1, expression.inputs)) for end in limits)
+        low, high = (np.broadcast_to(end, (1, expression.inputs)) for end in np.asarray(limits))
+        self.limits = low, high
         self._low, self._high = (end[:, 0] for end in expression.variable_bounds(low, high))
 
         self._slack = 1e-9 * np.abs(self._typical)
@@ -80,6 +82,8 @@ class Unseen:
             sightings[alike] = sightings[alike].sum()
         is_unseen = (sightings < _FEW_SIGHTINGS) & (self._low < self._high)
         is_unseen[: 1 + expression.inputs] = False
+        if on_lattice:  # walkers feel a local term of a rate as soon as they come near it
+            is_unseen &= ~is_local | expression.needed_by(expression.outputs[[0]])
         self.variables = np.flatnonzero(is_unseen & np.isfinite(self._typical))
 
     def _changes(self, values: np.ndarray) -> np.ndarray:

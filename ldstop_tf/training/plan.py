@@ -1,6 +1,7 @@
 """The one place that chooses the default control, and the way to take the mean."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,14 +25,17 @@ from ldstop_tf.processes.black_box import BlackBoxDynamics
 from ldstop_tf.processes.boundary_terms import BoundaryTerms
 from ldstop_tf.processes.diffusion import DiffusionDynamics
 from ldstop_tf.processes.distant_features import DistantFeatures
+from ldstop_tf.processes.holding import HeldCounts, features_of
 from ldstop_tf.processes.iid import IIDDynamics
 from ldstop_tf.processes.lattice import LatticeProcess
 from ldstop_tf.processes.listed import ListedDynamics
 from ldstop_tf.processes.local import RuleDynamics
+from ldstop_tf.processes.locality import all_functions
 from ldstop_tf.processes.particles import ParticleDynamics
 from ldstop_tf.processes.rule import Rule
+from ldstop_tf.processes.survey import Survey
 from ldstop_tf.processes.tables import UnsuitableError
-from ldstop_tf.processes.unvisited import UnvisitedStates
+from ldstop_tf.processes.unvisited import UnvisitedPatterns, UnvisitedStates
 from ldstop_tf.sampling.absorbed import KilledMatrixSolver
 from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.finite.grids import GridSums
@@ -217,11 +221,15 @@ def unvisited_states(dynamics: Dynamics) -> UnvisitedStates | None:
         case ParticleDynamics(fields=fields):
             return UnvisitedStates(fields.f, fields.x0.shape, fields.precision)
         case DiffusionDynamics(fields=fields):
-            return DistantFeatures(fields)
+            return features_of(fields)
+        case RuleDynamics(rule=rule) if dynamics.traits.is_lattice:
+            limits = (0, rule.changes.values - 1) if rule.changes else dynamics.space.levels
+            functions = functools.partial(all_functions, rule)
+            return UnvisitedPatterns(functions, rule.shape, rule.precision, limits)
+        case RuleDynamics(rule=rule, search=Survey() as survey) if dynamics.traits.whole_numbers:
+            return DistantFeatures(HeldCounts(rule, survey.states, survey.bounded))
         case RuleDynamics(rule=rule):
-            levels = (0, rule.changes.values - 1) if rule.changes else dynamics.space.levels
-            limits = (levels[0], levels[-1]) if levels else (-np.inf, np.inf)
-            return UnvisitedStates(rule.f, rule.shape, rule.precision, limits, bool(levels))
+            return UnvisitedStates(rule.f, rule.shape, rule.precision)
     return None
 
 

@@ -97,12 +97,13 @@ def test_sampling_rules_out_a_window_only_while_it_costs_too_much():
     assert Fault.UNVISITED_STATES in strong.faults
 
 
-def test_a_window_in_counts():
-    def moves(n):
-        return np.stack([n + 1, n - 1], axis=1), np.concatenate([20 + 0 * n, n], axis=1)
+def birth_and_death(n):
+    return np.stack([n + 1, n - 1], axis=1), np.concatenate([20 + 0 * n, n], axis=1)
 
+
+def test_a_window_in_counts():
     (point,) = fitted(
-        ld.LocalJumpProcess(moves, [20.0]), lambda n: 1.0 * within(n[:, 0], 90, 94), 90
+        ld.LocalJumpProcess(birth_and_death, [20.0]), lambda n: 1.0 * within(n[:, 0], 90, 94), 90
     )
     n = np.arange(400)
     assert_right(
@@ -154,3 +155,19 @@ def test_a_long_motif_on_a_long_ring():
     (point,) = fitted(ld.SpinFlips(1.0, np.zeros(28)), alternating_runs(14), 5)
     # An alternating state has 28 runs, and a flip breaks 14. This is second-order perturbation.
     assert_right(point, 5 * 28 - 28 + 28 / (5 * 14), slack=2e-3)
+
+
+def test_rates_that_trap_in_a_rare_pattern():
+    """Where they are slow, paths can stay at a cost of under 3. Elsewhere λ would be −19."""
+    process = ld.SpinFlips(lambda x: 1 - 0.9 * staggered(x)[:, None] + 0 * x, np.zeros(30))
+    result = ld.LDSTOPTrainer(process, ld.Observable(g=1.0), seed=0).fit(-1, seconds=10, verbose=0)
+    assert Fault.UNVISITED_STATES in result.points[0].faults
+
+
+def test_sampled_counts_rule_out_a_window_only_while_it_costs_too_much():
+    def f(n):
+        return 0.001 * n[:, 0] + within(n[:, 0], 150, 154)
+
+    mild, strong = fitted(ld.LocalJumpProcess(birth_and_death, [20.0]), f, [10, 90], sampled=True)
+    assert mild.status == "ok" and abs(mild.scgf - 0.2 / 0.99) < 3 * mild.scgf_err < 1e-2
+    assert Fault.UNVISITED_STATES in strong.faults

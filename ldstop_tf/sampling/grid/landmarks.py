@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ldstop_tf.processes.distant_features import DistantFeatures, Search
+from ldstop_tf.processes.distant_features import FeatureSearch
+from ldstop_tf.processes.holding import features_of
 from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.policy import Policy, UnresolvedError
 from ldstop_tf.sampling.grid.walls import widths
@@ -56,27 +57,26 @@ def explore(model: Model, walls: np.ndarray, start: np.ndarray) -> Terrain:
     return terrain
 
 
-def distant_features(terrain: Terrain) -> Search | None:
+def distant_features(terrain: Terrain) -> FeatureSearch | None:
     """The search for the windows and wells that do not show within the first well."""
     normal = np.random.RandomState(0).standard_normal((_TYPICAL_STATES, terrain.model.size))
     z = terrain.centre + normal * terrain.width / 2
     z = z[terrain.contains(z)]
-    return (
-        DistantFeatures(terrain.model.fields).search(terrain.model.states(z))
-        if len(z) > 1
-        else None
-    )
+    features = features_of(terrain.model.fields)
+    return features.search(terrain.model.states(z)) if features and len(z) > 1 else None
 
 
-def profitable(terrain: Terrain, features: Search | None, k: float, scgf: float) -> np.ndarray:
+def profitable(
+    terrain: Terrain, features: FeatureSearch | None, k: float, scgf: float
+) -> np.ndarray:
     """Those of the features at which staying may earn about `scgf`, or more."""
     if features is None:
         return np.zeros((0, terrain.model.size))
-    z = features.candidates(k, 1 / terrain.pace, scgf).states @ terrain.model.inverse.T
+    z = features.profitable(k, 1 / terrain.pace, scgf) @ terrain.model.inverse.T
     return z[terrain.contains(z)]
 
 
-def wells(terrain: Terrain, features: Search | None, policy: Policy) -> np.ndarray:
+def wells(terrain: Terrain, features: FeatureSearch | None, policy: Policy) -> np.ndarray:
     """A point that the drift carries outward for good has found another attractor, or escapes.
 
     So has one that stays at a distant feature of the drift.
@@ -178,7 +178,7 @@ def _flow(terrain: Terrain, z: np.ndarray, faithful: bool) -> tuple[np.ndarray, 
 
 
 def rivals(
-    terrain: Terrain, features: Search | None, k: float, scgf: float, policy: Policy
+    terrain: Terrain, features: FeatureSearch | None, k: float, scgf: float, policy: Policy
 ) -> np.ndarray:
     """Peaks of the merit, and distant features, at which staying might earn more than `scgf`."""
     model, random = terrain.model, np.random.RandomState(0)

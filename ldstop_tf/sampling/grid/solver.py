@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ldstop_tf.core.solving import Allowance, Outcome, Solution, until_final
-from ldstop_tf.processes.distant_features import Search
+from ldstop_tf.processes.distant_features import FeatureSearch
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.sampling.grid import framing, landmarks, perron
 from ldstop_tf.sampling.grid.chain import build_chain, rough_drifts
@@ -67,7 +67,7 @@ class GridSolver:
         return landmarks.explore(self.model, self.walls, self.origin)
 
     @functools.cached_property
-    def _features(self) -> Search | None:
+    def _features(self) -> FeatureSearch | None:
         return landmarks.distant_features(self._terrain)
 
     @functools.cached_property
