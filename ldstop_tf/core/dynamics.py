@@ -315,6 +315,8 @@ class Simulator:
         refinable: Makes the steps for finite times, where those of `at` have a bias.
         resizable: Where the walkers take steps in time.
         substeps: Where the driven process may need shorter steps than `traits.step_time`.
+        compare_with_numpy: Raises unless the user's NumPy functions, as traced, have NumPy's
+            values at these states. The trainer sets it.
     """
 
     dynamics: Dynamics
@@ -332,6 +334,7 @@ class Simulator:
     refinable: Callable[[], Refinable | None] = lambda: None
     resizable: Resizable | None = None
     substeps: Substeps | None = None
+    compare_with_numpy: Callable[[np.ndarray], None] = lambda states: None
 
     @property
     def space(self) -> Space:

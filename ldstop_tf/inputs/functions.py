@@ -12,6 +12,7 @@ from ldstop_tf._backend.rows import batch_size
 from ldstop_tf.errors import FunctionError
 from ldstop_tf.inputs import options
 from ldstop_tf.inputs.combinations import Combination
+from ldstop_tf.inputs.lifting import Lifted
 
 Shape = tuple[int, ...]
 
@@ -32,6 +33,8 @@ def probe_batch(state: np.ndarray, dtype: str, avoid: Sequence[int] = ()) -> tf.
 
 def trace(name: str, function: Callable[..., object], *arguments: tf.Tensor) -> Any:
     """Trace `function` as training will, and return the shapes of its results."""
+    if isinstance(function, Lifted):
+        function.role = name
     name = _describe(name, function)
 
     def call(*tensors: tf.Tensor) -> tf.Tensor | tuple[tf.Tensor, ...]:

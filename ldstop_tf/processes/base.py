@@ -10,7 +10,7 @@ from ldstop_tf._backend.distributions import tfd
 from ldstop_tf.controls import Control, Potential
 from ldstop_tf.core.dynamics import Dynamics, Steering
 from ldstop_tf.errors import InputError
-from ldstop_tf.inputs import functions
+from ldstop_tf.inputs import functions, lifting
 from ldstop_tf.processes.observable import Observable
 
 _Part = TypeVar("_Part")
@@ -75,6 +75,7 @@ class Process:
         return value
 
     def _require_ready(self, attribute: str, observable: Observable | None) -> Observable:
+        lifting.forget_languages()
         if attribute not in vars(self):
             raise InputError(
                 f"{type(self).__name__} is not set up. Call `super().__init__(...)` in its "

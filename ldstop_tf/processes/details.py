@@ -1,13 +1,14 @@
 """Digests that tell apart functions which differ only in a rare region, or at another scale."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._backend.distributions import tfb, tfd
+from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.graphs import Reading
+from ldstop_tf._backend.parameters import contents
 from ldstop_tf._numerics.digest import digest, of_words, outline
 from ldstop_tf.core.dynamics import STANDS_ALONE, Fingerprint
 
@@ -66,33 +67,6 @@ def of_law(law: tfd.Distribution) -> str:
     return of_words(
         part if isinstance(part, str) else _in_order(np.asarray(part)) for part in contents(law)
     )
-
-
-def contents(value: object) -> Iterator[str | tf.Tensor]:
-    """The names of the families in a law, and its numerical parameters."""
-    if isinstance(value, tfd.Distribution | tfb.Bijector):
-        yield type(value).__name__.lstrip("_")
-        for _, part in sorted(value.parameters.items()):
-            if part is not value:
-                yield from contents(part)
-    elif isinstance(value, tf.linalg.LinearOperator):
-        yield value.to_dense()
-    elif isinstance(value, list | tuple) and any(hasattr(part, "parameters") for part in value):
-        for part in value:
-            yield from contents(part)
-    elif tf.is_tensor(value):
-        yield tf.convert_to_tensor(value)
-    elif isinstance(value, bool):  # an option, of which tfp adds more from version to version
-        return
-    elif isinstance(value, int | float | list | tuple | np.ndarray | np.number):
-        yield from _numbers(value)
-
-
-def _numbers(value: object) -> Iterator[tf.Tensor]:
-    try:
-        yield tf.convert_to_tensor(value, dtype_hint=tf.float64)
-    except (TypeError, ValueError):  # a list of something else
-        return
 
 
 def _in_order(value: np.ndarray) -> str:

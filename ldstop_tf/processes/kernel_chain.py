@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ldstop_tf._backend import distributions, laws, ranges
 from ldstop_tf._backend.distributions import tfd
 from ldstop_tf._backend.graphs import Reading
+from ldstop_tf._backend.parameters import contents
 from ldstop_tf._backend.rows import Size, batch_size, where_rows
 from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.controls import Control, Potential, layers
@@ -87,6 +88,12 @@ class KernelChain(Process):
             return super().kernel(x)
         is_batch = tf.is_tensor(x) and np.shape(x)[1:] == self.x0.shape
         return lifted(self._kernel)(x if is_batch else laws.as_batch(x, self.x0.shape))
+
+    @property
+    def _written_kernel(self) -> Kernel:
+        """The user's own function or method, which errors name."""
+        is_overridden = getattr(self.kernel, "__func__", None) is not KernelChain.kernel
+        return self.kernel if is_overridden or self._kernel is None else self._kernel
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
         return _KernelDynamics(self, self._require_ready("x0", observable), precision)
@@ -294,7 +301,9 @@ class _KernelDynamics(Dynamics):
     """With a potential, a step picks one of its nodes in proportion to exp[k (f + g) + V]."""
 
     def __init__(self, process: KernelChain, observable: Observable, precision: str) -> None:
-        self.kernel, batch = lifted(process.kernel), functions.probe_batch(process.x0, precision)
+        self.kernel = lifted(process._written_kernel)
+        batch = functions.probe_batch(process.x0, precision)
+        self.kernel.role = "`kernel`"
         self._f, self._g = (
             _checked(f"`{name}`", lifted(getattr(observable, name)), *arguments)
             for name, arguments in (("f", [batch]), ("g", [batch, batch]))
@@ -391,7 +400,7 @@ class _KernelDynamics(Dynamics):
 
         def parameters(x: tf.Tensor) -> tf.Tensor:
             """Those that depend on the state; the others are constants of the trace."""
-            found = [part for part in details.contents(self.kernel(x)) if not isinstance(part, str)]
+            found = [part for part in contents(self.kernel(x)) if not isinstance(part, str)]
             rows = [tf.cast(part, x.dtype) for part in found if part.shape[:1] == x.shape[:1]]
             rows += [tf.cast(self.killing(x), x.dtype)] if self.killing else []
             return tf.concat([tf.reshape(part, [x.shape[0], -1]) for part in rows or [x]], axis=1)

@@ -1,6 +1,7 @@
 """The parts that a trainer works with, and when each must be made again."""
 
 import contextlib
+import dataclasses
 import warnings
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ldstop_tf.core.settings import Settings
 from ldstop_tf.core.solving import Solver
 from ldstop_tf.errors import InputError, InputWarning
 from ldstop_tf.gradients import Job
+from ldstop_tf.inputs.comparison import Comparison, UserFunctions
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.results.program import Program
@@ -41,6 +43,8 @@ class Parts:
     """
 
     _dynamics: Dynamics
+    _functions: UserFunctions
+    _comparison: Comparison | None
 
     def __init__(
         self,
@@ -69,7 +73,7 @@ class Parts:
         self._runtimes: dict[str, Runtime] = {}
         self._before_fit = np.zeros(0)
         self._after_fit: np.ndarray | None = None
-        self._adopt(process.make_dynamics(observable, precision))
+        self._adopt(self._read_problem())
         if control is not None:  # so that a control that does not fit is refused at once
             self.route()
         elif self.forced is not None:
@@ -102,6 +106,8 @@ class Parts:
                 if control is None:
                     control = self.default_control(self.optimizer is None)
                 simulator = self._dynamics.steer(control, self._seed)
+            self._comparison = self._comparison or Comparison(self._functions, simulator)
+            simulator = dataclasses.replace(simulator, compare_with_numpy=self._comparison)
             self._routes[name] = Route(
                 simulator, control, Program(simulator), control.fingerprint(), control.get_flat()
             )
@@ -155,7 +161,7 @@ class Parts:
         with self.scope():
             chosen = read_optimizer(optimizer) if uses_optimizer else None
         if uses_optimizer != (self.optimizer is not None) and not self.control_is_given:
-            self._adopt(self._dynamics)
+            self._adopt(self._functions)
         self.optimizer, self.jit_compile, self.sampled = chosen, jit_compile, sampled
         self._updates, self._runtimes, self.latest = None, {}, ""
         self.version = object()
@@ -164,10 +170,17 @@ class Parts:
         """Follow what the user has changed since, which traced code would not see."""
         self._process, self._observable, route = process, observable, self.route()
         with warnings.catch_warnings(action="ignore", category=InputWarning):  # given already
-            now = process.make_dynamics(observable, self._precision).fingerprint()
+            now = self._read_problem()
+            # A fingerprint sees only probes and some constants. The digests see every change.
+            changed = now.digests != self._functions.digests
+            changed = changed or now.dynamics.fingerprint() != self._behaviour
         reformed = self.control_is_given and route.control.fingerprint() != route.form
-        if reformed or now != self._behaviour:
-            self._adopt(process.make_dynamics(observable, self._precision))
+        if reformed or changed:
+            self._adopt(self._read_problem())
+
+        self.route()
+        if self._comparison is not None:
+            self._comparison.at_start()
 
     def for_newton(self) -> "Parts":
         """These; or if Newton's method cannot train their control, others with the default one."""
@@ -197,7 +210,11 @@ class Parts:
     def scope(self) -> contextlib.AbstractContextManager[None]:
         return self._strategy.scope() if self._strategy else contextlib.nullcontext()
 
-    def _adopt(self, dynamics: Dynamics) -> None:
+    def _read_problem(self) -> UserFunctions:
+        return UserFunctions(lambda: self._process.make_dynamics(self._observable, self._precision))
+
+    def _adopt(self, functions: UserFunctions) -> None:
+        dynamics = functions.dynamics
         if self._process.ends and not dynamics.traits.killed:
             raise InputError(
                 f"{type(self._process).__name__} cannot be killed: its dynamics do not read "
@@ -205,6 +222,8 @@ class Parts:
             )
         self.version = object()  # a new one whenever what was made from these parts is out of date
         self._dynamics, self._behaviour = dynamics, dynamics.fingerprint()
+        self._functions = functions
+        self._comparison = None
         self._routes: dict[str, Route] = {}
         self._runtimes = {}
         self._solvers: list[tuple[Solver, str] | None] = []

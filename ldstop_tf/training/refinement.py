@@ -78,6 +78,7 @@ class Refinement:
             walkers, self.populations, point, self.settings, self._tolerance
         )
         simulator = walkers.simulator
+        simulator.compare_with_numpy(walkers.states)
         refined = simulator.dynamics.checks.doubted(simulator, refined)
         if not self.settings.has_tolerance:
             return refined

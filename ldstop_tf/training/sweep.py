@@ -192,6 +192,11 @@ class Sweep:
         return self.simulator.dynamics.checks.with_input_errors(point)
 
     def _report(self, point: Point) -> None:
+        # A point that failed has no states, and every point rests on the one at k = 0.
+        if self.typical is not None and not (self.finished and point.walkers.size):
+            self.simulator.compare_with_numpy(self.typical.walkers)
+        self.simulator.compare_with_numpy(point.walkers)
+
         if point.status == UNCONVERGED and self.clock.is_out:
             point = point.doubted(Fault.OUT_OF_TIME)
         self.finished[point.k] = point

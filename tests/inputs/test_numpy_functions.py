@@ -45,6 +45,7 @@ CALLS = [
     ),
     lambda x: (x > 0).sum(1, keepdims=True) / 3 + (x > 0).mean(axis=(0, 1)) + x.std(1, ddof=1)[0],
     lambda x: np.roll(x, 1, axis=1) + np.roll(x, (1, -1), (0, 1)) + np.roll(x, 2),
+    lambda x: np.real(np.exp(1j * x)) + np.imag(1j * x) + np.angle(x + 0.5j) + (1j * x).conj().imag,
     lambda x: np.diff(x) + np.diff(x, 2, axis=1),
     lambda x: np.repeat(x, 2, axis=1) + np.tile(x, (1, 2)) + np.tile(x, 2),
     lambda x: np.take_along_axis(x, np.argmax(x, axis=1)[:, None], 1) + np.take(x, [0, -1], axis=1),

@@ -29,9 +29,8 @@ def read(x: tf.Tensor, key: Key) -> tf.Tensor:
     return tf.gather(_flat(x, kept), places, axis=kept)
 
 
-def written(x: tf.Tensor, key: Key, value: Any) -> tf.Tensor:
-    """A copy of `x` with `value` at `key`."""
-    value = tf.cast(value if tf.is_tensor(value) else np.asarray(value), x.dtype)
+def written(x: tf.Tensor, key: Key, value: tf.Tensor) -> tf.Tensor:
+    """A copy of `x` with `value`, which has its type, at `key`."""
     if any(map(tf.is_tensor, key)):
         mask = key[0]
         if len(key) > 1 or mask.dtype != tf.bool or value.shape.rank:
@@ -57,15 +56,21 @@ def _flat(x: tf.Tensor, kept: int) -> tf.Tensor:
 def _places(x: tf.Tensor, key: Key) -> tuple[int, np.ndarray]:
     """1 and places within a row, if `key` treats all rows alike; else 0 and places in all of x."""
     size, first = math.prod(x.shape[1:]), key[0]
-    if first is Ellipsis or (isinstance(first, slice) and first == slice(None)):
-        places = np.arange(2 * size).reshape(2, *x.shape[1:])
-        try:
-            places = places[key]
-            if places.shape[:1] == (2,) and np.all(places[1] - places[0] == size):
-                return 1, places[0]
-        except IndexError:  # it reaches into the first axis
-            pass
+    indexed = sum(_axes_taken(part) for part in key)
+    if (first is Ellipsis and indexed < x.shape.rank) or (
+        isinstance(first, slice) and first == slice(None)
+    ):
+        # Arrays of indices that a slice separates put their axis before that of the rows.
+        one, two = (np.arange(n * size).reshape(n, *x.shape[1:])[key] for n in (1, 2))
+        if one.shape[0] != two.shape[0]:
+            return 1, one[0]
     return 0, np.asarray(np.arange(math.prod(x.shape)).reshape(x.shape)[key])
+
+
+def _axes_taken(part: Any) -> int:
+    if part is None or part is Ellipsis:
+        return 0
+    return np.ndim(part) if np.asarray(part).dtype == bool else 1
 
 
 def _read_at_computed(x: tf.Tensor, key: Key) -> tf.Tensor:

@@ -1,7 +1,9 @@
 """What NumPy code gets in place of an array."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,11 +11,35 @@ import tensorflow as tf
 
 from ldstop_tf._backend.arrays import calls, indexing, ufuncs
 from ldstop_tf._backend.arrays.indexing import NotCoveredError
+from ldstop_tf._backend.tracing import traced
 
 _METHODS = (
     "sum prod mean var std max min any all argmax argmin cumsum cumprod clip round dot repeat "
-    "take squeeze swapaxes ravel copy"
+    "take squeeze swapaxes ravel copy conj conjugate"
 )
+# These give an array even where it has no axes. The others then give a scalar, which never changes.
+_KEEP_ARRAYS = (np.where, np.copy, np.zeros_like, np.ones_like, np.empty_like, np.full_like)
+
+_unlike_tensors: ContextVar[list[str] | None] = ContextVar("unlike_tensors", default=None)
+
+
+def needs_stand_ins(function: Callable[..., Any], arrays: Sequence[np.ndarray]) -> bool:
+    """Whether `function` uses an operator that tensors also have, but with another meaning.
+
+    On tensors `u += 1` makes a new one, `//` rounds otherwise, and `x[[0, 2]]` is `x[0, 2]`.
+    """
+    found: list[str] = []
+    token = _unlike_tensors.set(found)
+    with contextlib.suppress(Exception):
+        trial = traced(lambda *tensors: [function(*map(StandIn, tensors))][:0])
+        trial.get_concrete_function(*map(tf.constant, arrays))
+    _unlike_tensors.reset(token)
+    return bool(found)
+
+
+def _note_unlike_tensors(operator: str) -> None:
+    if (found := _unlike_tensors.get()) is not None:
+        found.append(operator)
 
 
 def unwrapped(value: Any) -> Any:
@@ -26,11 +52,19 @@ def unwrapped(value: Any) -> Any:
 class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
     """Holds a tensor. Assignment replaces it, and a view follows its base as in NumPy."""
 
-    def __init__(self, tensor: tf.Tensor) -> None:
+    _is_scalar = False
+    _is_strided = False  # it is a view that may skip or reorder the entries of its base
+
+    def __init__(self, tensor: tf.Tensor, is_array: bool = False) -> None:
         self.read: Callable[[], tf.Tensor] = lambda: tensor
+        self._is_scalar = tensor.shape.rank == 0 and not is_array
 
     def _write(self, tensor: tf.Tensor) -> None:
         self.read = lambda: tensor
+
+    def _base(self) -> tf.Tensor:
+        """The present value of the array that owns the entries."""
+        return self.read()
 
     def __tf_tensor__(self, dtype: tf.DType | None = None, name: str | None = None) -> tf.Tensor:
         return tf.convert_to_tensor(self.read(), dtype)
@@ -43,9 +77,17 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
                 f"This form of np.{call} is not covered. Give it no options, and write `a = a + b` "
                 "for `a += b` where `a` does not come from the states."
             )
-        result = ufuncs.apply(ufunc, unwrapped(list(inputs)))
-        if out is None:
-            return StandIn(result)
+        if out is not None or ufunc is np.floor_divide:
+            _note_unlike_tensors(ufunc.__name__)
+
+        result = StandIn(ufuncs.apply(ufunc, unwrapped(list(inputs))))
+        if out is None or out._is_scalar:
+            return result
+        if not np.can_cast(result.dtype, out.dtype, "same_kind"):
+            raise NotCoveredError(
+                f"NumPy cannot store the {result.dtype} result of {ufunc.__name__} in an array of "
+                f"{out.dtype}. Write `a = a / b` for `a /= b`, and so on."
+            )
         out[...] = result
         return out
 
@@ -65,7 +107,29 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
             except TypeError as error:
                 raise NotCoveredError(f"This form of {name} is not covered: {error}") from error
 
-        return _View(call) if function in calls.VIEWS else StandIn(call())
+        if function not in calls.VIEWS or self._is_scalar:
+            return StandIn(call(), function in _KEEP_ARRAYS)
+        if function in (np.real, np.imag) and self.dtype.kind != "c":
+            return self if function is np.real else StandIn(call())
+        if function in (np.reshape, np.ravel):
+            return self._reshaped(call)
+        return _View(self, call)
+
+    def _reshaped(self, call: Callable[[], tf.Tensor]) -> "StandIn":
+        """NumPy reshapes a strided view by copying it or not, according to its place in memory."""
+        if not self._is_strided:
+            return _View(self, call, is_strided=False)
+        before, result = self._base(), call()
+
+        def read() -> tf.Tensor:
+            if self._base() is not before:
+                raise NotCoveredError(
+                    "Changing an array after a view of it was reshaped is not covered. Take "
+                    "`.copy()` of the view."
+                )
+            return result
+
+        return _View(self, read)
 
     def __getitem__(self, key: Any) -> "StandIn":
         parts = unwrapped(key if isinstance(key, tuple) else (key,))
@@ -76,14 +140,18 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
                 latest[:] = base, indexing.read(base, parts)
             return latest[1]
 
-        if not indexing.is_basic(parts) or read().shape.rank == 0:
+        if not indexing.is_basic(parts):
+            _note_unlike_tensors("index")
             return StandIn(read())
-        return _View(read, functools.partial(self.__setitem__, key))
+        if read().shape.rank == 0 and Ellipsis not in parts:
+            return StandIn(read())
+        return _View(self, read, functools.partial(self.__setitem__, key))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        x, value = self.read(), unwrapped(value)
+        x = self.read()
+        value = ufuncs.as_tensor(unwrapped(value), self.dtype)
         if key is Ellipsis:
-            whole = tf.broadcast_to(ufuncs.as_tensor(value, self.dtype), tf.shape(x))
+            whole = tf.broadcast_to(value, tf.shape(x))
             self._write(tf.ensure_shape(whole, x.shape))
         else:
             parts = unwrapped(key if isinstance(key, tuple) else (key,))
@@ -109,6 +177,14 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
     @property
     def T(self) -> Any:
         return self.transpose()
+
+    @property
+    def real(self) -> Any:
+        return np.real(self)
+
+    @property
+    def imag(self) -> Any:
+        return np.imag(self)
 
     def transpose(self, *axes: Any) -> Any:
         return np.transpose(self, np.ravel(axes).tolist() or None)
@@ -150,10 +226,20 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
 
 class _View(StandIn):
     def __init__(
-        self, read: Callable[[], tf.Tensor], write: Callable[[tf.Tensor], None] | None = None
+        self,
+        source: StandIn,
+        read: Callable[[], tf.Tensor],
+        write: Callable[[tf.Tensor], None] | None = None,
+        is_strided: bool = True,
     ) -> None:
         read()  # so that a fault shows where it is written
-        self.read, self._write_base = read, write
+        self.read = read
+        self._source = source
+        self._write_base = write
+        self._is_strided = is_strided
+
+    def _base(self) -> tf.Tensor:
+        return self._source._base()
 
     def _write(self, tensor: tf.Tensor) -> None:
         if self._write_base is None:
