@@ -12,6 +12,7 @@ import tensorflow as tf
 from ldstop_tf.controls import grids
 from ldstop_tf.core.solving import Allowance, Outcome, Solution
 from ldstop_tf.processes.fields import Fields
+from ldstop_tf.processes.holding import features_of
 from ldstop_tf.sampling.grid import framing, perron
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.perron import SCGF, A, Driven
@@ -24,6 +25,7 @@ from ldstop_tf.sampling.grid.verdict import Verdict, extrapolate
 from ldstop_tf.sampling.grid.walls import find_faces
 
 _BEARABLE, _GROWTH, _WIDER = 1e-10, 0.5, 2  # a leak, against the rates; shares of the box
+_TYPICAL_STATES, _NEGLIGIBLE = 512, 1e-4  # the latter is a share of the driven law
 _RISES, _FAR = 8, 1e6  # λ is infinite if it still rises ever faster in a box so many times larger
 
 
@@ -37,6 +39,7 @@ class HybridSolver:
 
     def __init__(self, fields: Fields, layout: Layout, diverges: Callable[[float], bool]) -> None:
         self._diverges = diverges
+        self._features = features_of(fields)
         self.fields, self.layout, self.start = fields, layout, fields.x0[layout.axes]
         self.sheets = [Sheet(fields, layout.axes, mode) for mode in layout.modes]
         self.model, self.policy = self.sheets[0], HYBRID_POLICIES[len(layout.axes)]
@@ -144,30 +147,56 @@ class HybridSolver:
                 moves = np.maximum(moves, 0) * (8 if is_rising else 1)
             elif moves.sum(axis=0).min() < -0.2 and trims < 6:
                 trims += moves.sum(axis=0).min() > -0.8
-            elif widenings < 3 and (wider := self._other_phase(k, pilot, box)) is not None:
+            elif widenings < 3 and (wider := self._wider(k, pilot, box)) is not None:
                 moves, trims, widenings = wider, 0, widenings + 1
             else:
                 return pilot
             box += [[-1], [1]] * moves * np.ptp(box, axis=0)
         raise UnresolvedError("the driven process does not stay in any box")
 
-    def _other_phase(self, k: float, pilot: Driven, box: np.ndarray) -> np.ndarray | None:
-        """How to widen the box, if in a much wider one the driven process goes elsewhere."""
-        moves = _WIDER * np.array(
-            [[axis.leaks(side) for axis in pilot.chain.mesh.axes] for side in (0, 1)]
-        )
-        if not moves.any():
+    def _wider(self, k: float, pilot: Driven, box: np.ndarray) -> np.ndarray | None:
+        """How to widen the box, if the driven process then goes elsewhere."""
+        leaks = np.array([[axis.leaks(side) for axis in pilot.chain.mesh.axes] for side in (0, 1)])
+        if not leaks.any():
             return None
+        tries = [_WIDER * leaks]
+        if len(far := self._distant_features(k, pilot, box)):
+            beyond = np.array([box[0] - far.min(axis=0), far.max(axis=0) - box[1]])
+            tries.append(np.maximum(beyond / np.ptp(box, axis=0) + _GROWTH, 0) * leaks)
+        found = next((moves for moves in tries if self._goes_elsewhere(k, box, moves)), None)
+
+        # The grids would average a narrow well away.
+        cell = np.ptp(box, axis=0) / pilot.chain.mesh.shape
+        heights = [sheet.detail("drift", far - cell, far + cell) for sheet in self.sheets]
+        if found is None and any(each is not None and each.any() for each in heights):
+            raise UnresolvedError("the drift has a distant feature that is too narrow for it")
+        return found
+
+    def _distant_features(self, k: float, pilot: Driven, box: np.ndarray) -> np.ndarray:
+        """Places outside the box at which paths may stay with profit."""
+        states = self._states_on(pilot.chain.mesh)
+        typical = np.random.RandomState(0).choice(
+            len(states), _TYPICAL_STATES, p=pilot.law / pilot.law.sum()
+        )
+        search = self._features.search(states[typical]) if self._features else None
+        if search is None:
+            return box[:0]
+        z = search.profitable(k, 1 / self._scale(pilot), pilot.values[SCGF])[:, self.layout.axes]
+        is_inside = np.all((self.model.faces[0] < z) & (z < self.model.faces[1]), axis=1)
+        return z[is_inside & np.any((z < box[0]) | (z > box[1]), axis=1)]
+
+    def _goes_elsewhere(self, k: float, box: np.ndarray, moves: np.ndarray) -> bool:
         mesh = self._mesh(box + [[-1], [1]] * moves * np.ptp(box, axis=0), self.policy.multiples[0])
-        counts = np.array(mesh.shape) * np.minimum(
-            1 + moves.sum(axis=0), 5 if len(box.T) == 1 else 3
-        )
+        counts = mesh.shape * np.minimum(1 + moves.sum(axis=0), 5 if len(box.T) == 1 else 3)
         try:
-            wide = self._solved(Mesh(mesh.axes, tuple(counts.tolist())), k)
+            wide = self._solved(Mesh(mesh.axes, tuple(counts.astype(int).tolist())), k)
         except UnresolvedError:  # the fields need not be defined so far out
-            return None
+            return False
         z = np.tile(wide.chain.mesh.at(wide.chain.mesh.indices()), (len(self.sheets), 1))
-        return moves if wide.law @ ((z < box[0]) | (z > box[1])).any(axis=1) > 1e-4 else None
+        return bool(wide.law @ ((z < box[0]) | (z > box[1])).any(axis=1) > _NEGLIGIBLE)
+
+    def _states_on(self, mesh: Mesh) -> np.ndarray:
+        return np.concatenate([sheet.states(mesh.at(mesh.indices())) for sheet in self.sheets])
 
     def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
         return stages_of(self._stages(float(k), allowance))
@@ -235,5 +264,4 @@ class HybridSolver:
             )
             for place, sheet in enumerate(self.sheets)
         ]
-        states = np.concatenate([sheet.states(mesh.at(mesh.indices())) for sheet in self.sheets])
-        return solution_of(k, verdict, found[-1], grids.join(weights), states)
+        return solution_of(k, verdict, found[-1], grids.join(weights), self._states_on(mesh))

@@ -108,7 +108,7 @@ class GridSolver:
 
     @np.errstate(all="ignore")
     def _within_first_well(self, allowance: Allowance) -> Solution | None:
-        """For k = 0 where the wells cannot be weighed. At other k, the tilt chooses between them."""
+        """For k = 0 where the wells cannot be weighed. At other k, the tilt chooses one."""
         try:
             terrain, wells = self._charted
         except UnresolvedError:
