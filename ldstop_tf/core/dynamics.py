@@ -235,6 +235,10 @@ class Checks:
         """With what is uncertain in the process itself, if it was read from data."""
         return point
 
+    def errors_of_means(self, others: Sequence[Counts]) -> np.ndarray:
+        """The noise of the `counts` in other observables' means, when this one is tilted by 1."""
+        return np.zeros(len(others))
+
     def step_error(self, simulator: "Simulator", point: Point) -> float:
         """How far finite steps may move a stationary mean, in standard deviations."""
         return 0.0

@@ -8,6 +8,7 @@ their derivatives in k.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -42,7 +43,18 @@ class CountChecks(Checks):
 
         has_cycle = (np.bincount(labels)[labels] > 1) | (graph.diagonal() > 0)
         lasting = np.unique(labels[has_cycle & living.reached(self._starts)])
-        return [_Class(ledger.only(labels == each), visits[labels == each]) for each in lasting]
+        return [_Class(ledger, visits, labels == each) for each in lasting]
+
+    def _dominant(self, k: float) -> tuple[Tilt, "_Class"]:
+        solved = [(each.table.solved(0 * each.visits, k), each) for each in self._classes]
+        return max(solved, key=lambda pair: pair[0].top + k * pair[1].level)
+
+    @np.errstate(all="ignore")
+    def errors_of_means(self, others: Sequence[Counts]) -> np.ndarray:
+        """Of the means of other observables on the same chain, when this one is tilted by 1."""
+        tilt, own = self._dominant(1.0)
+        slopes = (own.slope_along(tilt, each.ledger) for each in others)
+        return np.array([own.error(own.influences(slope)) for slope in slopes])
 
     @np.errstate(all="ignore")
     def with_input_errors(self, point: Point) -> Point:
@@ -50,9 +62,7 @@ class CountChecks(Checks):
         if not np.isfinite(point.scgf):
             return point
 
-        solved = [(each.table.solved(0 * each.visits, point.k), each) for each in self._classes]
-        tilt, own = max(solved, key=lambda pair: pair[0].top + point.k * pair[1].level)
-
+        tilt, own = self._dominant(point.k)
         flux, slope, bend = own.flux_and_derivatives(tilt, point.curvature)
         on_scgf = own.influences(flux) * bool(point.k or own.ledger.loss.any())
         on_a = own.influences(slope)
@@ -81,8 +91,9 @@ class CountChecks(Checks):
 class _Class:
     """States that can all reach one another, with the observable measured from its `level`."""
 
-    def __init__(self, ledger: Ledger, visits: np.ndarray) -> None:
-        self.ledger, self.visits = ledger, visits
+    def __init__(self, ledger: Ledger, visits: np.ndarray, states: np.ndarray) -> None:
+        ledger, visits = ledger.only(states), visits[states]
+        self.ledger, self.visits, self.states = ledger, visits, states
         self.level = float(np.mean(ledger.gains))
         self.spread = float(np.ptp(ledger.gains)) or 1.0
 
@@ -103,6 +114,19 @@ class _Class:
             self._flux(self.table.solved(tilt.potential, tilt.k + way * step)) for way in (1, -1)
         )
         return here, (ahead - behind) / (2 * step), (ahead - 2 * here + behind) / step**2
+
+    def slope_along(self, tilt: Tilt, other: Ledger) -> np.ndarray:
+        """The derivative of the flux with respect to the k of the observable in `other`."""
+        gains, table = other.only(self.states).gains, self.table
+        step = _STEP**2 / (np.ptp(gains) or 1.0)
+
+        def flux(change: float) -> np.ndarray:
+            moved = tilt.k * table.on_move + change * (gains - gains.mean())
+            near = Table(table.matrix, self.ledger.f, moved, False, table.loss)
+            driven = near.solved(tilt.potential, 1.0)
+            return near.averages(driven).probabilities[self.ledger.sources] * driven.entries
+
+        return (flux(step) - flux(-step)) / (2 * step)
 
     def influences(self, flux: np.ndarray) -> np.ndarray:
         """Of one more transition of each kind in `counts`."""

@@ -61,10 +61,17 @@ class JointSweep:
     """
 
     def __init__(
-        self, stack: Stack, fit_one: FitOne, hooks: Hooks, recorders: Recorders, clock: Clock
+        self,
+        stack: Stack,
+        fit_one: FitOne,
+        hooks: Hooks,
+        recorders: Recorders,
+        clock: Clock,
+        data_noise: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.stack, self._fit_one, self.hooks, self.clock = stack, fit_one, hooks, clock
         self._recorders = recorders
+        self._data_noise = data_noise  # from k to the errors of a, if they are only those of data
         self.size = len(stack.components)
         self.typical = Typical(*(np.full([self.size] * axes, np.nan) for axes in (1, 1, 2, 2)))
         self._origin: Result | None = None
@@ -168,6 +175,8 @@ class JointSweep:
                 point = point.replace(reason=Fault.INFINITE_JOINTLY.reason())
             return Ray(k, a, errors, result.with_points([point]))
         share = np.clip(math.sqrt(point.scgf_err / (point.scale + 1e-300)), _LEAST_STEP, _MOST_STEP)
+        if self._data_noise is not None:  # neighbours share that noise, so the step may be short
+            share = _LEAST_STEP
         others = np.arange(self.size) != scaled.argmax()
         for place, axis in enumerate(np.flatnonzero(others)):
             step = share * scaled.max() / self._spreads[axis] * np.eye(self.size)[axis]
@@ -180,6 +189,8 @@ class JointSweep:
         errors[~others] = (point.a_err + np.abs(k[others]) @ errors[others]) / np.abs(k[~others])
         if not np.isfinite(errors).all():
             result = result.with_points([point.doubted(Fault.NO_SLOPE)])
+        if self._data_noise is not None:
+            errors = self._data_noise(k)
         return Ray(k, a, errors, result)
 
 

@@ -260,7 +260,10 @@ class LDSTOPTrainer(FiniteCalls):
 
         clock = Clock(settings.seconds, replicas.shared_time(self.strategy))
         fit_one = functools.partial(self._fit_scalar_problem, settings)
-        sweep = joint.JointSweep(stack, fit_one, hooks, Recorders(every, self.is_chief), clock)
+        recorders = Recorders(every, self.is_chief)
+        is_counted = self._simulator.dynamics.checks.counts is not None and not parts.sampled
+        noise = functools.partial(self._noise_of_counts, stack) if is_counted else None
+        sweep = joint.JointSweep(stack, fit_one, hooks, recorders, clock, noise)
         line = self._line(len(points), bars[0].verbose if bars else verbose)
 
         def publish() -> Result:
@@ -279,6 +282,14 @@ class LDSTOPTrainer(FiniteCalls):
         verdict.warn_of(result.points, [str(tuple(row)) for row in result.k.tolist()])
         arguments.warn_if_unused(self._solved_control, result.points)
         return result
+
+    def _noise_of_counts(self, stack: Stack, k: np.ndarray) -> np.ndarray:
+        """The errors of a stack's means at `k`, for a chain that was counted from data."""
+        along, *components = (
+            self.process.make_dynamics(each, self.precision).checks
+            for each in (stack.along(k.tolist()), *stack.components)
+        )
+        return along.errors_of_means([each.counts for each in components if each.counts])
 
     def _fit_scalar_problem(
         self,

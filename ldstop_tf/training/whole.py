@@ -53,20 +53,24 @@ class WholeSweep(SequentialSweep):
         self.parts.latest = found[1]
         control = self.parts.route(self.parts.latest).control
         summing = Summing(*found, control, self.settings, self.trainer, self.hooks, self.clock)
+        checks = self.simulator.dynamics.checks
         point = self._known_edge(k)
         if point is None:
             self._aim_at(k)
             self.hooks.k_begin(k)
             self.approach.announced = True
             if findings.origin is None:
-                findings.origin = summing.at(0.0, Point(0.0), reported=k == 0)
+                origin = summing.at(0.0, Point(0.0), reported=k == 0)
+                findings.origin = origin and checks.with_input_errors(origin)
             if (origin := findings.origin) is None:
                 findings.unsolved.append(0.0)
                 return False
-            self.simulator.dynamics.checks.require_stable(origin.walkers)
+            checks.require_stable(origin.walkers)
             solved = [p for p in self.finished.values() if p.control == origin.control]
             before = [p for p in (origin, *solved) if p.k * k >= 0 and abs(p.k) <= abs(k)]
             point = summing.at(k, max(before, key=lambda p: abs(p.k)), True) if k else origin
+            if point is not None and k:
+                point = checks.with_input_errors(point)
             if point is not None and point.is_usable and not self.simulator.exact:
                 point = self._past_boundary_edge(k) or self._with_boundary_term(point)
         if point is None:

@@ -119,6 +119,15 @@ def test_refining_a_summed_point_changes_nothing(states):
     assert found.typical_value_err == pytest.approx(noise[1], rel=0.2)
 
 
+def test_a_killed_chain_has_the_noise(states):
+    found = trainer(states, VALUES, absorbing=[2]).fit([0.0, 0.5], verbose=0)
+    assert list(found.status) == ["ok"] * 2
+    for place, k in enumerate(found.k):
+        noise = scatter(states, lambda matrix, k=k: estimates(matrix[:2, :2], VALUES[:2], k))
+        errors = [each[place] for each in (found.scgf_err, found.a_err, found.rate_err)]
+        np.testing.assert_allclose(errors, noise, rtol=0.2)
+
+
 def test_a_stack_has_the_noise(states):
     chain = ld.MarkovChain.from_sequence(states)
     parts = np.eye(3)[:2]
@@ -133,7 +142,7 @@ def test_a_stack_has_the_noise(states):
     noise = scatter(states, joint)
     assert found.status[0] == "ok"
     assert found.scgf_err[0] == pytest.approx(noise[0], rel=0.2)
-    assert np.all(found.a_err[0] > 0.85 * noise[1:])
+    np.testing.assert_allclose(found.a_err[0], noise[1:], rtol=0.2)
     assert np.all(np.abs(found.a[0] - joint(THREE)[1:]) < 3 * found.a_err[0])
 
 
