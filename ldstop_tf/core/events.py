@@ -84,5 +84,9 @@ class Start(NamedTuple):
 class Sums(Protocol):
     """Answers questions about one start by summing over states."""
 
+    @property
+    def states(self) -> np.ndarray:
+        """Those at which the answers so far have read the user's functions."""
+
     def answer(self, question: Question) -> Finding | None:
         """None if it cannot be afforded."""

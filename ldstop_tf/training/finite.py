@@ -164,6 +164,8 @@ class FiniteTimes:
                 with clock.share(1 / len(waiting)):
                     budget.left = _summing_work(clock)
                     summed = sums.answer(waiting[0]) if sums else None
+                    if sums and summed:
+                        self._compare_with_numpy(sums.states)
                     enough = settings.tolerance(summed.value, FINITE.summed) if summed else 0.0
                     if summed and not summed.error > enough:
                         known[waiting[0]] = summed
@@ -173,7 +175,14 @@ class FiniteTimes:
                         )
                     else:
                         known.update(sampler().answers(waiting[: 1 if summed else None]).items())
+                        self._compare_with_numpy(sampler().runner.walkers.states)
                         known[waiting[0]] = _better(known[waiting[0]], summed)
+
+    def _compare_with_numpy(self, states: np.ndarray) -> None:
+        """The functions need not be defined where paths have ended."""
+        if states.size:
+            is_alive = self.simulator.dynamics.search.is_alive(states)
+            self.simulator.compare_with_numpy(states[is_alive])
 
     def _judged(self, question: Question, finding: Finding, settings: Settings) -> Finding:
         if finding.value == np.inf:
@@ -205,6 +214,7 @@ class FiniteTimes:
             )
         with self._sampling(start, Settings(), clock, seed, line) as sampler:
             reservoir, finding = sampler().paths(question, count)
+            self._compare_with_numpy(sampler().runner.walkers.states)
             random = sampler().runner.walkers.random()
             line.finish(f"{count:,} paths", bool(finding.reason))
         if not (chosen := reservoir.paths(random)):

@@ -293,6 +293,17 @@ def test_the_paper_s_gradients_are_compared_too(mistranslated):
         trainer.fit(0.1, epochs=1, trajectories=16, horizon=1.0, verbose=0)
 
 
+@pytest.mark.parametrize(
+    ("place", "sampled"), [("drift", False), ("moves", False), ("draws", False), ("moves", True)]
+)
+def test_finite_times_are_compared_too(mistranslated, place, sampled):
+    trainer = ld.LDSTOPTrainer(*PLACES[place](), seed=0)
+    trainer.compile(sampled=sampled, jit_compile=False)
+    with pytest.raises(FunctionError, match="disagrees with NumPy"):
+        trainer.log_mgf(0.2, 2, atol=0.1, verbose=0)
+    assert not trainer.estimate
+
+
 def test_a_stack_is_compared_too(mistranslated):
     both = ld.Observable.stack(FIRST, ld.Observable(f=away))
     with pytest.raises(FunctionError, match=r"`f` \(away, .* disagrees with NumPy"):

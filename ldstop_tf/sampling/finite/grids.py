@@ -36,6 +36,14 @@ class GridSums:
         self._contours: dict[tuple[object, ...], dict[float, list[Contour]]] = {}
         self._last: tuple[float, Mesh, np.ndarray] | None = None
 
+    @property
+    def states(self) -> np.ndarray:
+        """The nodes of the latest grid."""
+        if not self._made:
+            return np.zeros(0)
+        mesh = next(reversed(self._made))
+        return self.model.states(mesh.at(mesh.indices()))
+
     @np.errstate(all="ignore")
     def answer(self, question: Question) -> Finding | None:
         with contextlib.suppress(UnaffordableError, UnresolvedError):

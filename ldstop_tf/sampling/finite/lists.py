@@ -17,10 +17,13 @@ from ldstop_tf.sampling.region.listing import Reader
 from ldstop_tf.sampling.region.policy import POLICY
 
 _MOST_STATES, _SETTLED, _SEARCH_WORK = 2**16, 1e-7, 1e9
+_LEAST_LOG_WEIGHT = -100.0  # of the nodes at which `f` is compared with NumPy
 _BINS, _WIDEST = 2**14, 50.0  # frequencies are scanned up to this, over the spread of one draw
 
 
 class MatrixSums:
+    states = np.zeros(0)  # its functions were tabulated by NumPy itself
+
     def __init__(self, ledger: Ledger, alive: np.ndarray, start: Start, budget: Budget) -> None:
         self.ledger, self.alive, self.start, self.budget = ledger.only(alive), alive, start, budget
 
@@ -46,9 +49,11 @@ class RuleSums:
             reader, reader.x0 if start.states is None else start.states, _MOST_STATES
         )
         self._made: dict[int, Listed] = {}
+        self.states = np.zeros(0)
 
     def _listed(self, nearest: Nearest) -> Listed:
         if (size := len(nearest.states)) not in self._made:
+            self.states = nearest.states
             start = self.lists.start_in(nearest)
             if self.start.states is None:
                 start = stationary_law(nearest.ledger)
@@ -142,6 +147,7 @@ class _DrawnTotal:
 class DrawSums:
     def __init__(self, quadrature: Quadrature, budget: Budget) -> None:
         self.quadrature = quadrature
+        self.states = quadrature.fine.x[quadrature.fine.log_weight > _LEAST_LOG_WEIGHT]
         self._total = functools.cache(lambda count: _DrawnTotal(quadrature, count, budget))
         self._inversion = functools.cache(lambda count: Inversion(self._total(count), []))
 

@@ -92,6 +92,12 @@ class RiccatiSums:
         self.centre = self.fields.x0.astype(float)
         self.scale = 1 + np.abs(self.centre)
 
+    @property
+    def states(self) -> np.ndarray:
+        """Linear fields are defined everywhere, so any scattered states serve."""
+        z = np.random.RandomState(0).standard_normal((64, len(self.centre)))
+        return self.centre + self.scale * z
+
     def answer(self, question: Question) -> Finding | None:
         found = self._answer(question) if question.event is None else None
         if found is None and self.others is not None:
