@@ -86,6 +86,8 @@ def _of(tensor: tf.Tensor, parts: list[Range]) -> Range:
             return product(parts[0], (1 / parts[1][1], 1 / parts[1][0]))
         case "Maximum" | "Minimum":
             return tuple((np.max if kind == "Maximum" else np.min)(parts, axis=0))
+        case "SelectV2" if op.inputs[0].op.type == "IsNan":  # bounds are for finite values
+            return parts[2]
         case "Select" | "SelectV2" | "Pack" | "ConcatV2":
             chosen = {"Pack": parts, "ConcatV2": parts[:-1]}.get(kind, parts[1:])
             return min(part[0] for part in chosen), max(part[1] for part in chosen)

@@ -244,6 +244,20 @@ class Checks:
         return 0.0
 
 
+class RunawayPaths(Protocol):
+    """Paths that end far away, and so gain from a boundary term in `g`."""
+
+    @property
+    def needs_tail_test(self) -> bool:
+        """Whether other such paths may earn more than those that are tried."""
+
+    def lower_bound(self, k: float) -> float:
+        """On λ(k). It is infinite if they earn ever faster."""
+
+    def is_gradient(self) -> bool:
+        """Whether far away, `g` adds nothing but a boundary term."""
+
+
 class Search:
     """Where to look beyond the states that walkers visit. Override those that apply."""
 
@@ -262,6 +276,10 @@ class Search:
     def diverges(self, k: float) -> bool:
         """Whether the far field alone shows that λ(k) is infinite."""
         return False
+
+    def runaway_paths(self, typical: np.ndarray) -> RunawayPaths | None:
+        """Those that start from these typical states, if a `g` could reward them."""
+        return None
 
     def explodes(self, k: float) -> bool:
         """Whether it shows that E[exp(k T A)] is infinite at every time T."""

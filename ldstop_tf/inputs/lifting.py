@@ -15,6 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend.arrays import NotCoveredError, StandIn, needs_stand_ins, unwrapped
+from ldstop_tf._backend.arrays.quotients import exact_quotients
 from ldstop_tf._backend.graph_digest import graph_digest
 from ldstop_tf._backend.tracing import traced
 from ldstop_tf.inputs.combinations import Combination
@@ -36,11 +37,16 @@ _LANGUAGES: weakref.WeakKeyDictionary[object, dict[object, _Language]] = weakref
 _observer: ContextVar[Observer | None] = ContextVar("observer", default=None)
 
 
-def lifted(given: Any) -> Any:
-    """`given`, able to take tensors if it is a function. One that already can gets them as is."""
+def lifted(given: Any, is_discrete: bool = False) -> Any:
+    """`given`, able to take tensors if it is a function. One that already can gets them as is.
+
+    Discrete states may lie exactly on a threshold, so their quotients must round as in NumPy.
+    """
     if isinstance(given, Combination):
-        return Combination([(factor, lifted(part)) for factor, part in given.terms])
-    return Lifted(given) if callable(given) and not isinstance(given, Lifted) else given
+        return Combination([(factor, lifted(part, is_discrete)) for factor, part in given.terms])
+    if callable(given) and not isinstance(given, Lifted):
+        return Lifted(given, is_discrete)
+    return given
 
 
 def forget_languages() -> None:
@@ -100,8 +106,9 @@ class Lifted:
         role: The argument that it was given as, such as "`drift`", if that is known.
     """
 
-    def __init__(self, function: Function) -> None:
+    def __init__(self, function: Function, is_discrete: bool = False) -> None:
         self.__wrapped__ = function
+        self._is_discrete = is_discrete
         self.__name__ = getattr(function, "__name__", type(function).__name__)
         self.role = ""
 
@@ -135,7 +142,8 @@ class Lifted:
     def __call__(self, *tensors: tf.Tensor) -> Any:
         if not all(map(tf.is_tensor, tensors)):
             return self.__wrapped__(*tensors)
-        result = self._on_tensors(tensors)
+        with exact_quotients(self._is_discrete):
+            result = self._on_tensors(tensors)
         if observer := _observer.get():
             observer(self, tensors, result)
         return result

@@ -38,8 +38,8 @@ class BoundaryTerms:
         self._bounds: dict[float, float] = {}
 
     @property
-    def has_several_axes(self) -> bool:
-        """On one axis a ray is the best path, and otherwise a curved one may be better."""
+    def needs_tail_test(self) -> bool:
+        """Whether a curved path may beat those that are tried. On one axis a ray is the best."""
         return bool(self._is_open.any() and len(self._centre) > 1)
 
     def lower_bound(self, k: float) -> float:
@@ -48,7 +48,7 @@ class BoundaryTerms:
             return -np.inf
         if k not in self._bounds:
             bound = self._along_rays(k)
-            tries_flow = bound < np.inf and self.has_several_axes and self.fields.g_varies
+            tries_flow = bound < np.inf and self.needs_tail_test and self.fields.g_varies
             self._bounds[k] = np.inf if tries_flow and self._flows_off(k) else bound
         return self._bounds[k]
 

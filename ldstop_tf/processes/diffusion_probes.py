@@ -12,6 +12,7 @@ from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import STEPPING
 from ldstop_tf.errors import TimeStepError
+from ldstop_tf.processes.boundary_terms import BoundaryTerms
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.processes.walls import Walls, g_jumps
 
@@ -159,6 +160,9 @@ class DiffusionSearch(Search):
     def diverges(self, k: float) -> bool:
         """Holding a walker at x costs ½ F·D⁻¹F, so λ is infinite if k f outgrows that."""
         return self._outgrows(k, 1 + 1e-6, 0)
+
+    def runaway_paths(self, typical: np.ndarray) -> BoundaryTerms | None:
+        return BoundaryTerms(self.fields, typical) if self.fields.has_g else None
 
     def explodes(self, k: float) -> bool:
         """Getting there in time costs a multiple of x², and at most as much again as holding."""

@@ -18,17 +18,19 @@ Where = Callable[[tf.Tensor], tf.Tensor]
 class Killing:
     """Called on a batch of states, it says in which of them a path has ended."""
 
-    def __init__(self, ends: Sequence[Where]) -> None:
-        self.ends = [lifted(where) for where in ends]
+    def __init__(self, ends: Sequence[Where], is_discrete: bool = False) -> None:
+        self.ends = [lifted(where, is_discrete) for where in ends]
 
     @classmethod
-    def of(cls, process: object, precision: str, check: bool = True) -> "Killing | None":
+    def of(
+        cls, process: object, precision: str, check: bool = True, is_discrete: bool = False
+    ) -> "Killing | None":
         """None if nothing kills the process."""
         if not (ends := getattr(process, "ends", ())):
             return None
         if check:
-            cls(ends)._check(process.x0, precision)  # type: ignore[attr-defined]
-        return cls(ends)
+            cls(ends, is_discrete)._check(process.x0, precision)  # type: ignore[attr-defined]
+        return cls(ends, is_discrete)
 
     def _check(self, x0: np.ndarray, precision: str) -> None:
         batch = functions.probe_batch(x0, precision)

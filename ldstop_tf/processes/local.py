@@ -147,7 +147,7 @@ class SpinFlips(LocalJumpProcess):
     def move_rates(self, x: tf.Tensor) -> tf.Tensor:
         """The rates as `[batch, moves]`."""
         if callable(self.rates):
-            return functions.tidy(lifted(self.rates)(x), x, [len(self.flips)])
+            return functions.tidy(lifted(self.rates, is_discrete=True)(x), x, [len(self.flips)])
         rates = options.finite_array("rates", self.rates).ravel()
         if rates.size not in (1, len(self.flips)):
             raise InputError(f"`rates` has {rates.size} entries. Give one, or {len(self.flips)}.")

@@ -137,6 +137,9 @@ class _Checks(DiffusionChecks):
 class _Search(DiffusionSearch):
     """States that are made up have overlaps, and say nothing about the particles."""
 
+    def runaway_paths(self, typical: np.ndarray) -> None:
+        """Rays would push particles through one another."""
+
     def diverges(self, k: float) -> bool:
         return self.start.size <= _MOST_COORDINATES_SEARCHED and super().diverges(k)
 

@@ -29,11 +29,12 @@ class Rule:
         self.x0, self.timed = process.x0, process.continuous_time
         self.changes: Changes | None = process.changes
         self.shape = self.x0.shape
-        self._f, self._g = lifted(observable.f), lifted(observable.g)
-        self._moves = process.moves if self.changes else lifted(process.moves)
+        self._f = lifted(observable.f, is_discrete=True)
+        self._g = lifted(observable.g, is_discrete=True)
+        self._moves = process.moves if self.changes else lifted(process.moves, is_discrete=True)
         self._warned = False
         self.count = self._count_moves(check)
-        self.killing = Killing.of(process, precision, check)
+        self.killing = Killing.of(process, precision, check, is_discrete=True)
         self.g_on_pairs = callable(self._g) and functions.required_arguments(self._g) != 1
         self._terms: Combination | None = None
         if isinstance(self._g, Combination):  # whose terms may have different forms
@@ -56,7 +57,8 @@ class Rule:
         if self.changes is not None:
             count = len(self.changes.sites)
             if check and callable(self.process.rates):
-                found = functions.trace("`rates`", lifted(self.process.rates), batch)
+                rates = lifted(self.process.rates, is_discrete=True)
+                found = functions.trace("`rates`", rates, batch)
                 if found not in ((), (len(batch), count)):
                     wanted = self.shape if count == self.x0.size else (count,)
                     functions.require_shape("`rates`", found, wanted, batch)

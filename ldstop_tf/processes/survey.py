@@ -14,6 +14,7 @@ from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.core.dynamics import Fingerprint, Search
 from ldstop_tf.errors import FunctionError, ReducibleError
 from ldstop_tf.processes import details
+from ldstop_tf.processes.outward_moves import OutwardMoves
 from ldstop_tf.processes.rule import Rule
 
 _WALKERS = 64
@@ -204,6 +205,9 @@ class Survey(Search):
                 gain -= rule.loss(x).numpy()
             gains.append(np.where(reachable, gain, np.nan))
         return grows_without_bound(np.array(gains))
+
+    def runaway_paths(self, typical: np.ndarray) -> OutwardMoves | None:
+        return None if self.bounded or not self.rule.has_g else OutwardMoves(self.rule, typical)
 
     def extent(self) -> tuple[float, float]:
         rule, x = self.rule, tf.constant(self.rule.x0[None], self.rule.precision)

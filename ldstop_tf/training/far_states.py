@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from ldstop_tf._backend import calculus
-from ldstop_tf.core.dynamics import Simulator
+from ldstop_tf.core.dynamics import RunawayPaths, Simulator
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import PHASES, TOLERANCES
@@ -18,9 +18,7 @@ _RUNS_OFF = "`g` adds a boundary term, through which paths that end far away may
 _AT_EDGE, _NEAR_EDGE = 1.001, 2.0  # multiples of k at which λ is infinite
 
 
-def past_boundary_edge(
-    terms: plan.BoundaryTerms | None, k: float, inside: float = 0.0
-) -> Point | None:
+def past_boundary_edge(terms: RunawayPaths | None, k: float, inside: float = 0.0) -> Point | None:
     """The diverged point, if paths that run off make λ(k) infinite. It is finite at `inside`."""
     if terms is None or terms.lower_bound(k) < np.inf:
         return None
@@ -29,17 +27,20 @@ def past_boundary_edge(
     )
 
 
-def with_boundary_term(point: Point, terms: plan.BoundaryTerms | None, own: Simulator) -> Point:
-    """With a fault if the eigenvalue may not be λ. `own` has the point's control."""
+def with_boundary_term(point: Point, terms: RunawayPaths | None, own: Simulator) -> Point:
+    """Diverged, or with a fault if the eigenvalue may not be λ. `own` has the point's control."""
     if terms is None or not (point.k and point.is_usable):
         return point
+    if diverged := past_boundary_edge(terms, point.k):
+        return diverged
     bound = terms.lower_bound(point.k)
-    if bound > point.scgf + PHASES.errors_apart * point.scgf_err + 1e-6 * abs(point.scgf):
+    unfinished = max(np.nan_to_num(point.gap), 0.0) + 1e-6 * abs(point.scgf)
+    if bound > point.scgf + PHASES.errors_apart * point.scgf_err + unfinished:
         return point.doubted(Fault.UNVISITED_STATES, _RUNS_OFF)
     if terms.lower_bound(_NEAR_EDGE * point.k) < np.inf:
         return point
     is_at_edge = terms.lower_bound(_AT_EDGE * point.k) == np.inf
-    if is_at_edge or (terms.has_several_axes and not _is_integrable(point, own)):
+    if is_at_edge or (terms.needs_tail_test and not _is_integrable(point, own)):
         return point.doubted(Fault.UNVISITED_STATES, _RUNS_OFF)
     return point
 

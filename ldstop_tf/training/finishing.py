@@ -153,6 +153,9 @@ def finish(job: Job, spare: Walkers, trained: Point) -> Point:
             bound = bound.cleared([Fault.NOT_MIXED]).replace(a_err=np.inf)
         with clock.share(_BEFORE_DEADLINE):
             point = _better(point, sizing.run(bound))
+    if point.faults[:1] == [Fault.POOR_CONTROL] and point.scgf_err > abs(point.bound):
+        # So large a gap is no correction, and the reason promises a lower bound.
+        point = point.replace(scgf=point.bound, rate=k * point.a - point.bound)
     point = checks.doubted(simulator, point)
     if point.scgf_err > TOLERANCES.imprecise * max(abs(point.scgf), abs(point.rate)):
         point = point.doubted(Fault.IMPRECISE)

@@ -22,7 +22,6 @@ from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
 from ldstop_tf.processes.base import Process
 from ldstop_tf.processes.black_box import BlackBoxDynamics
-from ldstop_tf.processes.boundary_terms import BoundaryTerms
 from ldstop_tf.processes.diffusion import DiffusionDynamics
 from ldstop_tf.processes.distant_features import DistantFeatures
 from ldstop_tf.processes.holding import HeldCounts, features_of
@@ -230,13 +229,6 @@ def unvisited_states(dynamics: Dynamics) -> UnvisitedStates | None:
             return DistantFeatures(HeldCounts(rule, survey.states, survey.bounded))
         case RuleDynamics(rule=rule):
             return UnvisitedStates(rule.f, rule.shape, rule.precision)
-    return None
-
-
-def boundary_terms(dynamics: Dynamics, typical: np.ndarray) -> BoundaryTerms | None:
-    """What finds the paths that gain from `g` by ending far from these typical states."""
-    if type(dynamics) is DiffusionDynamics and dynamics.fields.has_g:
-        return BoundaryTerms(dynamics.fields, typical)
     return None
 
 

@@ -9,7 +9,7 @@ from ldstop_tf.core.point import OK, Point
 from ldstop_tf.core.policies import TOLERANCES
 from ldstop_tf.core.settings import Settings
 from ldstop_tf.sampling.walkers import Walkers
-from ldstop_tf.training import finishing, plan, verdict
+from ldstop_tf.training import far_states, finishing, plan, verdict
 from ldstop_tf.training.hooks import Hooks, Host
 
 
@@ -80,6 +80,8 @@ class Refinement:
         simulator = walkers.simulator
         simulator.compare_with_numpy(walkers.states)
         refined = simulator.dynamics.checks.doubted(simulator, refined)
+        unvisited = plan.unvisited_states(simulator.dynamics)
+        refined = far_states.with_unvisited_states(refined, unvisited, walkers)
         if not self.settings.has_tolerance:
             return refined
         # The tolerance is for what walkers can lower, which the time step's bias is not.

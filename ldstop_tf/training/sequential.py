@@ -8,7 +8,7 @@ from ldstop_tf.core.policies import PHASES, STEPPING
 from ldstop_tf.errors import InputError
 from ldstop_tf.sampling.step_bias import is_unstable
 from ldstop_tf.sampling.walkers import Walkers
-from ldstop_tf.training import verdict
+from ldstop_tf.training import far_states, verdict
 from ldstop_tf.training.progress import Approach, Progress
 from ldstop_tf.training.sweep import Sweep
 
@@ -58,7 +58,7 @@ class SequentialSweep(Sweep):
             return edge
         if k != 0 and self.simulator.dynamics.search.diverges(k):
             return verdict.diverged(k, self._anchor(k).k, k)
-        return None
+        return far_states.past_boundary_edge(self._runaway_paths, k, self._anchor(k).k)
 
     def _anchor(self, k: float) -> Point:
         """The furthest good point on the way from 0 to `k`."""

@@ -1,11 +1,13 @@
 """What every sweep over k has: finished points, epochs, and a state that can be stored."""
 
+import functools
 from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
 
 from ldstop_tf._io.records import from_tree, to_tree
+from ldstop_tf.core.dynamics import RunawayPaths
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.methods import Mean, Memory, Method, Outlook
 from ldstop_tf.core.point import UNCONVERGED, Point
@@ -13,7 +15,7 @@ from ldstop_tf.core.policies import STEPPING
 from ldstop_tf.gradients import Job
 from ldstop_tf.sampling import scouts
 from ldstop_tf.schedules import Grid
-from ldstop_tf.training import verdict
+from ldstop_tf.training import far_states, verdict
 from ldstop_tf.training.hooks import Hooks, Host
 from ldstop_tf.training.progress import Approach, Findings, Polynomial, Progress, Snapshot, Working
 from ldstop_tf.training.updates import Updates
@@ -112,6 +114,11 @@ class Sweep:
             self.start, self.basins = self.mean.warm_up()
         return self.start
 
+    @functools.cached_property
+    def _runaway_paths(self) -> RunawayPaths | None:
+        typical = self.typical or self._warm_up()
+        return self.simulator.dynamics.search.runaway_paths(typical.walkers)
+
     def _begin(self, k: float, anchor: Point, attempt: int) -> None:
         self.control.set_flat(anchor.weights)
         self.mean.begin(k, anchor, attempt)
@@ -189,6 +196,8 @@ class Sweep:
         point = verdict.judge(
             point, self.origin or point, self.simulator, self.settings, self.least_gap
         )
+        if point.k:
+            point = far_states.with_boundary_term(point, self._runaway_paths, self.simulator)
         return self.simulator.dynamics.checks.with_input_errors(point)
 
     def _report(self, point: Point) -> None:

@@ -72,7 +72,7 @@ class WholeSweep(SequentialSweep):
             if point is not None and k:
                 point = checks.with_input_errors(point)
             if point is not None and point.is_usable and not self.simulator.exact:
-                point = self._past_boundary_edge(k) or self._with_boundary_term(point)
+                point = self._with_boundary_term(point)
         if point is None:
             findings.unsolved.append(k)
             control.set_flat(self.parts.route(found[1]).blank)  # walkers may warm up under it
@@ -81,24 +81,12 @@ class WholeSweep(SequentialSweep):
         return point is not None
 
     @functools.cached_property
-    def _boundary_terms(self) -> plan.BoundaryTerms | None:
-        typical = self.typical or self._warm_up()
-        return plan.boundary_terms(self.simulator.dynamics, typical.walkers)
-
-    @functools.cached_property
     def _unvisited_states(self) -> plan.UnvisitedStates | None:
         return plan.unvisited_states(self.simulator.dynamics)
 
-    def _past_boundary_edge(self, k: float) -> Point | None:
-        return far_states.past_boundary_edge(self._boundary_terms, k) if k else None
-
     def _with_boundary_term(self, point: Point) -> Point:
         own = self.parts.route(point.control).simulator
-        return far_states.with_boundary_term(point, self._boundary_terms, own)
-
-    def _edge_before(self, k: float) -> Point | None:
-        edge = super()._edge_before(k)
-        return edge if edge or self.findings is None else self._past_boundary_edge(k)
+        return far_states.with_boundary_term(point, self._runaway_paths, own)
 
     def _guided(self, summed: Point) -> Point:
         """Populations under a control that was cut too short, if they do better than it."""
@@ -149,14 +137,14 @@ class WholeSweep(SequentialSweep):
                 point = point.doubted(Fault.OTHER_BASIN, home.a)
         step = self.simulator.dynamics.checks.step_error(self.simulator, point)
         point = finishing.with_whole_errors(point, step, self.simulator)
-        return self._with_far_states(point)
+        return self._with_unvisited_states(point)
 
-    def _with_far_states(self, point: Point) -> Point:
+    def _with_unvisited_states(self, point: Point) -> Point:
         if point.stride > 1:  # only walkers have one
             walkers = self._job(point.control).mean
             walkers.populate(len(point.walkers))
             point = far_states.with_unvisited_states(point, self._unvisited_states, walkers)
-        return self._with_boundary_term(point) if point.k else point
+        return point
 
     @property
     def _search(self) -> phases.PhaseSearch:
@@ -190,7 +178,8 @@ class WholeSweep(SequentialSweep):
                 name, best = plan.WIDENED, wider
         job = self._job(name)
         Newton().bind(job)
-        point = self._with_far_states(finishing.finish(job, self._job(name).mean, best))
+        point = self._with_unvisited_states(finishing.finish(job, self._job(name).mean, best))
+        point = self._with_boundary_term(point)
         margin = PHASES.errors_apart * point.scgf_err
         for loser in contest.losers:
             unfinished = min(loser.gap, abs(k * (loser.a - point.a)) / 10)

@@ -64,3 +64,23 @@ def test_the_riccati_reference_has_the_same_edges():
     assert ld.exact.scgf(*overdamped(lambda x: -x), [1.99, 2.01]).tolist() == [0, np.inf]
     inside, outside = ld.exact.scgf(*with_inertia(lambda q: -q), [0.99, 1.01])
     assert abs(inside) < 1e-12 and outside == np.inf
+
+
+def test_the_square_of_a_count():
+    """A Poisson law has a finite mean of exp(k n) for every k, and of exp(k n²) for none."""
+
+    def moves(n):
+        return np.stack([n + 1, n - 1], axis=1), np.concatenate([3 + 0 * n, n], axis=1)
+
+    process = ld.LocalJumpProcess(moves, [3.0])
+    linear, square = (
+        ld.LDSTOPTrainer(process, ld.Observable(g=g)).fit(0.01, verbose=0).points[0]
+        for g in (lambda x, y: (y - x)[:, 0], lambda x, y: (y**2 - x**2)[:, 0])
+    )
+    assert linear.status == "ok" and abs(linear.scgf) < 1e-12
+    assert square.status == "diverged" and square.faults == [Fault.BOUNDARY_TERM]
+
+
+def test_a_chosen_method_diverges_too():
+    trainer = ld.LDSTOPTrainer(*overdamped(lambda x: -x), seed=0)
+    assert trainer.fit(3, epochs=5, verbose=0).points[0].faults == [Fault.BOUNDARY_TERM]

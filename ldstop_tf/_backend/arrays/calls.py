@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from ldstop_tf._backend.arrays import quotients
 from ldstop_tf._backend.arrays.indexing import NotCoveredError
 from ldstop_tf._backend.arrays.ufuncs import apply, as_tensor, promoted
 
@@ -214,7 +215,7 @@ COVERED: dict[Call, Call] = {
     **{getattr(np, name): _counting(getattr(_tnp, name), np.int64) for name in ("sum", "prod")},
     np.cumsum: _counting(_running(_tnp.cumsum), np.int64),
     np.cumprod: _counting(_running(_tnp.cumprod), np.int64),
-    np.mean: _counting(_tnp.mean, np.float64),
+    np.mean: _counting(quotients.mean, np.float64),
     np.var: _counting(_variance, np.float64),
     np.std: _counting(lambda *given, **options: tf.sqrt(_variance(*given, **options)), np.float64),
     np.stack: _joining(tf.stack),

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import tensorflow as tf
 
-from ldstop_tf._backend.arrays import calls, indexing, ufuncs
+from ldstop_tf._backend.arrays import calls, indexing, quotients, ufuncs
 from ldstop_tf._backend.arrays.indexing import NotCoveredError
 from ldstop_tf._backend.tracing import traced
 
@@ -77,7 +77,8 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
                 f"This form of np.{call} is not covered. Give it no options, and write `a = a + b` "
                 "for `a += b` where `a` does not come from the states."
             )
-        if out is not None or ufunc is np.floor_divide:
+        is_exact_quotient = ufunc is np.divide and quotients.are_exact()
+        if out is not None or ufunc is np.floor_divide or is_exact_quotient:
             _note_unlike_tensors(ufunc.__name__)
 
         result = StandIn(ufuncs.apply(ufunc, unwrapped(list(inputs))))

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from ldstop_tf._backend.arrays import quotients
 from ldstop_tf._backend.arrays.indexing import NotCoveredError
 
 _WEAK = (int, float, complex)  # these take the precision of the other operand
@@ -101,7 +102,7 @@ COVERED: dict[np.ufunc, Callable[..., tf.Tensor]] = {
     np.positive: tf.identity,
     np.absolute: tf.abs,
     np.fabs: tf.abs,
-    np.divide: tf.truediv,
+    np.divide: quotients.divide,
     np.floor_divide: _floor_divide,
     np.remainder: tf.math.floormod,
     np.power: _power,

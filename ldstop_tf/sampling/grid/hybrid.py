@@ -147,7 +147,9 @@ class HybridSolver:
                 moves = np.maximum(moves, 0) * (8 if is_rising else 1)
             elif moves.sum(axis=0).min() < -0.2 and trims < 6:
                 trims += moves.sum(axis=0).min() > -0.8
-            elif widenings < 3 and (wider := self._wider(k, pilot, box)) is not None:
+            elif (wider := self._wider(k, pilot, box)) is not None:
+                if widenings == 3:
+                    raise UnresolvedError("another phase shows only on grids that are too fine")
                 moves, trims, widenings = wider, 0, widenings + 1
             else:
                 return pilot
@@ -162,7 +164,7 @@ class HybridSolver:
         tries = [_WIDER * leaks]
         if len(far := self._distant_features(k, pilot, box)):
             beyond = np.array([box[0] - far.min(axis=0), far.max(axis=0) - box[1]])
-            tries.append(np.maximum(beyond / np.ptp(box, axis=0) + _GROWTH, 0) * leaks)
+            tries.insert(0, np.maximum(beyond / np.ptp(box, axis=0) + _GROWTH, 0) * leaks)
         found = next((moves for moves in tries if self._goes_elsewhere(k, box, moves)), None)
 
         # The grids would average a narrow well away.
