@@ -205,6 +205,7 @@ class Checks:
 
     blow_up = "Check that the process and the observable are finite at every reachable state."
     counts: Counts | None = None  # if the process was counted from data
+    data: np.ndarray | None = None  # f at each datum, if the law is that of independent data
 
     def why_not_pathwise(self, simulator: "Simulator") -> str:
         """Cause and remedy unless paths are differentiable in the weights, else `""`."""
@@ -252,7 +253,7 @@ class RunawayPaths(Protocol):
         """Whether other such paths may earn more than those that are tried."""
 
     def lower_bound(self, k: float) -> float:
-        """On λ(k). It is infinite if they earn ever faster."""
+        """On λ(k). It is infinite if they earn ever faster, and NaN if that is not known."""
 
     def is_gradient(self) -> bool:
         """Whether far away, `g` adds nothing but a boundary term."""

@@ -18,6 +18,7 @@ from ldstop_tf.core.dynamics import (
     Checks,
     Dynamics,
     Fingerprint,
+    RunawayPaths,
     Search,
     Simulator,
     Steering,
@@ -28,11 +29,14 @@ from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import FunctionError, InputError
-from ldstop_tf.inputs import options
+from ldstop_tf.inputs import functions, options
 from ldstop_tf.inputs.combinations import Combination
+from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.outward_steps import UnknownPaths
 from ldstop_tf.processes.picking import Picked, seed_of, seeds_as_noise
+from ldstop_tf.processes.unvisited import UnvisitedSteps
 
 Step = Callable[[np.ndarray, np.random.Generator], ArrayLike]
 
@@ -115,6 +119,7 @@ class BlackBoxDynamics(Dynamics):
     def __init__(self, process: BlackBox, observable: Observable, precision: str) -> None:
         self._step, self._shape, self._lock = process.step, process.x0.shape, threading.Lock()
         self._f, self._g = _part("`f`", observable.f), _part("`g`", observable.g)
+        self.observable = observable
         self._ends = [_part("`where`", where) for where in process.ends]
         self.killing = bool(self._ends)
         start, self._type = np.broadcast_to(process.x0, (_PROBES, *self._shape)), np.dtype(float)
@@ -211,6 +216,21 @@ class BlackBoxDynamics(Dynamics):
         y = tf.ensure_shape(y, [x.shape[0], count, *self._shape])
         return y, tf.zeros_like(gain) - np.log(count), gain, alive
 
+    def unvisited_steps(self) -> UnvisitedSteps | None:
+        """None unless the observable can be traced, which nothing else here needs."""
+
+        def traceable(given: Any) -> Callable[..., tf.Tensor]:
+            function = lifted(given) if callable(given) else lambda *states: 0.0
+            return lambda *states: functions.tidy(function(*states), states[0])
+
+        f, g = traceable(self.observable.f), traceable(self.observable.g)
+        x = functions.probe_batch(self.traits.start, self.space.precision)
+        try:
+            functions.trace("The observable", lambda x: f(x) + g(x, x), x)
+        except InputError:
+            return None
+        return UnvisitedSteps(f, g, self.terms, self.space.shape, self.space.precision)
+
     def fingerprint(self) -> Fingerprint:
         return Fingerprint(digest(self.traits.start, self._path), digest(self._gains))
 
@@ -241,6 +261,11 @@ class _Search(Search):
 
     def is_alive(self, states: np.ndarray) -> np.ndarray:
         return self._dynamics.is_alive(states)
+
+    def runaway_paths(self, typical: np.ndarray) -> RunawayPaths | None:
+        dynamics = self._dynamics
+        has_tails = callable(dynamics.observable.g) and not dynamics.traits.whole_numbers
+        return UnknownPaths() if has_tails else None
 
 
 class _Checks(Checks):

@@ -18,7 +18,7 @@ from ldstop_tf.structure.switches import Switches, Unseen, find_switches
 
 # Along a line, in standard deviations: around a switch, and around a typical state.
 _BESIDE = np.geomspace(1e-7, 1e4, 52)
-_ACROSS = np.concatenate([-_BESIDE[::-1], [0.0], _BESIDE])
+ACROSS = np.concatenate([-_BESIDE[::-1], [0.0], _BESIDE])
 _NEARBY = np.linspace(-3, 3, 13)
 _MOST_NUMBERS = 2**22  # in the variables, or in the noise or the moves, along all lines
 _FEWEST_LINES = 16
@@ -106,11 +106,11 @@ class FeatureSearch:
 
         switches = find_switches(unseen.expression, unseen.variables, typical)
         count = len(switches.states)
-        room = _MOST_NUMBERS // (len(_ACROSS) * max(unseen.expression.width, holding.numbers))
+        room = _MOST_NUMBERS // (len(ACROSS) * max(unseen.expression.width, holding.numbers))
         kept = np.linspace(0, count - 1, min(count, max(room, _FEWEST_LINES))).astype(int)
         self._switches = Switches(*(part[kept] for part in switches))
 
-        self._far = self._lines(self._switches.states, _ACROSS)
+        self._far = self._lines(self._switches.states, ACROSS)
         self._near = self._lines(self._switches.starts, _NEARBY)
         self._changes = unseen.changes_at(self._far.reshape(-1, typical.shape[1]))
         self._is_active = self._changes.any(axis=0).reshape(self._far.shape[:2])
@@ -138,17 +138,21 @@ class FeatureSearch:
         return np.where(np.isfinite(rates), rates, -np.inf)
 
     def profitable(self, k: float, relaxation: float, scgf: float | None = None) -> np.ndarray:
-        """The best state of each line at which paths may earn about `scgf`, the best first.
+        """The best state of each line at which paths may earn about `scgf`, the best first."""
+        states, excess = self.best_states(k, scgf)
+        return states[excess > -_FLUCTUATIONS / relaxation]
+
+    def best_states(self, k: float, scgf: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """That of each line, the best first; and how much more than `scgf` paths may earn there.
 
         Without `scgf`, a line is compared with a parallel one through the typical states.
         """
-        rates = np.where(self._is_active, self._rates(self._far, _ACROSS, k), -np.inf)
+        rates = np.where(self._is_active, self._rates(self._far, ACROSS, k), -np.inf)
         usual = self._rates(self._near, _NEARBY, k).max(axis=1) if scgf is None else scgf
         with np.errstate(invalid="ignore"):
             excess = rates.max(axis=1) - usual
         lines = np.argsort(-excess)
-        lines = lines[excess[lines] > -_FLUCTUATIONS / relaxation]
-        return self._far[lines, rates[lines].argmax(axis=1)]
+        return self._far[lines, rates[lines].argmax(axis=1)], excess[lines]
 
     @functools.cached_property
     def has_found_all(self) -> bool:
@@ -166,8 +170,8 @@ class FeatureSearch:
         effect = effect.reshape(states.shape[:2])
 
         to_switch = np.sum((switches.states - self.typical.mean(axis=0)) * switches.normals, axis=1)
-        tail = np.exp(-np.abs(to_switch[:, None] + _ACROSS))
+        tail = np.exp(-np.abs(to_switch[:, None] + ACROSS))
         probability = np.minimum(tail, unvisited.probability_of(self.unseen, self.typical))
-        is_possible = self._rates(states, _ACROSS, 0.0) > -np.inf
+        is_possible = self._rates(states, ACROSS, 0.0) > -np.inf
         counts = self._is_active & is_possible & np.isfinite(effect)
         return float(np.max(effect * probability, where=counts, initial=0.0))

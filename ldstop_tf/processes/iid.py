@@ -36,6 +36,7 @@ from ldstop_tf.inputs.lifting import lifted
 from ldstop_tf.processes import details
 from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.charts import Chart
+from ldstop_tf.processes.distant_draws import DistantDraws
 from ldstop_tf.processes.observable import Observable
 from ldstop_tf.processes.quadrature import Quadrature, quadrature_for
 
@@ -189,6 +190,7 @@ class _DataChecks(_LawChecks):
     def __init__(self, dynamics: "IIDDynamics", data: np.ndarray) -> None:
         super().__init__(dynamics)
         self._values = np.asarray(self.f(tf.constant(data, dynamics.space.precision)), float)
+        self.data = self._values
 
     def with_input_errors(self, point: Point) -> Point:
         """By the influence of each datum, which holds only while many share the weight."""
@@ -321,6 +323,16 @@ class IIDDynamics(Dynamics):
             return None
         with tf.init_scope():
             return quadrature_for(self.pieces, self.f)
+
+    @functools.cached_property
+    def distant_draws(self) -> DistantDraws:
+        """What bounds the weight of the features of f that draws miss."""
+        ends = distributions.support_ends(self.law)
+        if ends is not None:
+            ends = np.reshape([ends[0], ends[1]], (2, -1, self.space.size))
+            ends = np.array([ends[0].min(axis=0), ends[1].max(axis=0)])
+        density = functools.partial(log_density, self.law)
+        return DistantDraws(self.f, density, self.space.shape, self.space.precision, ends)
 
     @functools.cached_property
     def charts(self) -> list[Chart]:

@@ -24,6 +24,7 @@ from ldstop_tf.core.dynamics import (
     Fingerprint,
     Local,
     Move,
+    RunawayPaths,
     Search,
     Simulator,
     Steering,
@@ -41,7 +42,9 @@ from ldstop_tf.processes.base import Process, attach
 from ldstop_tf.processes.choices import chain_move
 from ldstop_tf.processes.killing import Killing
 from ldstop_tf.processes.observable import Observable
+from ldstop_tf.processes.outward_steps import OfStep, OutwardSteps
 from ldstop_tf.processes.picking import Picked, seed_of, seeds_as_noise
+from ldstop_tf.processes.unvisited import UnvisitedSteps
 
 Kernel = Callable[[tf.Tensor], tfd.Distribution]
 
@@ -96,7 +99,7 @@ class KernelChain(Process):
         return self.kernel if is_overridden or self._kernel is None else self._kernel
 
     def make_dynamics(self, observable: Observable | None, precision: str) -> Dynamics:
-        return _KernelDynamics(self, self._require_ready("x0", observable), precision)
+        return KernelDynamics(self, self._require_ready("x0", observable), precision)
 
     def default_path_control(self) -> Control:
         return KernelOffsets(
@@ -297,7 +300,7 @@ def _loss_of(nodes: _Nodes) -> float:
     return float(np.mean(np.abs(np.exp(nodes.log_weight).sum(axis=0) - 1)))
 
 
-class _KernelDynamics(Dynamics):
+class KernelDynamics(Dynamics):
     """With a potential, a step picks one of its nodes in proportion to exp[k (f + g) + V]."""
 
     def __init__(self, process: KernelChain, observable: Observable, precision: str) -> None:
@@ -308,6 +311,7 @@ class _KernelDynamics(Dynamics):
             _checked(f"`{name}`", lifted(getattr(observable, name)), *arguments)
             for name, arguments in (("f", [batch]), ("g", [batch, batch]))
         )
+        self.g_varies = callable(observable.g)
         self.killing = Killing.of(process, precision)
         path = self._first_path(batch)
         self.probes = tf.concat(path[1:], axis=0)
@@ -376,13 +380,19 @@ class _KernelDynamics(Dynamics):
         fixed = ends is not None and np.isfinite(ends).all() and (ends == ends[:, :1]).all()
         return place if sums else _drawn, bool(count or fixed)
 
+    def f(self, y: tf.Tensor) -> tf.Tensor:
+        return functions.tidy(self._f(y), y)
+
+    def g(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        return functions.tidy(self._g(x, y), y)
+
+    def unvisited_steps(self) -> UnvisitedSteps:
+        return UnvisitedSteps(self.f, self.g, self.terms, self.space.shape, self.space.precision)
+
     def gain(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         """f(y) + g(x, y), as `[draws, batch]`."""
         before, after = (tf.reshape(part, [-1, *x.shape[1:]]) for part in (x + tf.zeros_like(y), y))
-        total = functions.tidy(self._f(after), after) + functions.tidy(
-            self._g(before, after), after
-        )
-        return tf.reshape(total, [y.shape[0], -1])
+        return tf.reshape(self.f(after) + self.g(before, after), [y.shape[0], -1])
 
     def terms(self, x: tf.Tensor, seed: tf.Tensor | None = None) -> Terms:
         """The nodes, their log weights, their gains and whether they live, with the batch first."""
@@ -472,7 +482,7 @@ class _Picked(Picked):
 
 class _Moved(Controlled):
     def __init__(
-        self, dynamics: _KernelDynamics, family: _Family, offsets: Control, k: tf.Tensor
+        self, dynamics: KernelDynamics, family: _Family, offsets: Control, k: tf.Tensor
     ) -> None:
         self.dynamics, self.family, self.offsets = dynamics, family, offsets
         self.k = tf.cast(k, dynamics.space.precision)
@@ -502,7 +512,7 @@ class _Moved(Controlled):
 class _KernelChecks(Checks):
     blow_up = "Check that the chain has a stationary state, and that `kernel` is valid throughout."
 
-    def __init__(self, dynamics: _KernelDynamics) -> None:
+    def __init__(self, dynamics: KernelDynamics) -> None:
         self.dynamics = dynamics
 
     def why_not_pathwise(self, simulator: Simulator) -> str:
@@ -538,7 +548,7 @@ class _KernelChecks(Checks):
 
 
 class _KernelSearch(Search):
-    def __init__(self, dynamics: _KernelDynamics) -> None:
+    def __init__(self, dynamics: KernelDynamics) -> None:
         self.dynamics = dynamics
         self.has_no_ends = dynamics.ends is not None and bool(np.isinf(dynamics.ends).all())
         self.has_no_ends &= dynamics.killing is None
@@ -551,6 +561,38 @@ class _KernelSearch(Search):
         if not self.dynamics.killing:
             return super().is_alive(states)
         return ~self.dynamics.killing(tf.constant(states, self.dynamics.space.precision)).numpy()
+
+    def runaway_paths(self, typical: np.ndarray) -> RunawayPaths | None:
+        dynamics = self.dynamics
+        if dynamics.traits.bounded or dynamics.killing or not dynamics.g_varies:
+            return None
+        if np.isfinite(self.extent()).all():
+            return None
+
+        def on_arrays(function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]) -> OfStep:
+            def evaluated(*states: np.ndarray) -> np.ndarray:
+                x, y = (tf.constant(each, dynamics.space.precision) for each in states)
+                try:
+                    return np.asarray(function(x, y), float).ravel()
+                except tf.errors.InvalidArgumentError:  # no state lies that far out
+                    return np.full(len(x), np.nan)
+
+            return evaluated
+
+        def is_possible(*states: np.ndarray) -> bool:
+            x, y = (tf.constant(each, dynamics.space.precision) for each in states)
+            law = dynamics.kernel(x)
+            is_inside = self.has_no_ends or typical.min() < 0 or np.min(states) >= 0
+            own = tf.reshape(y, [*law.batch_shape, *law.event_shape])
+            return bool(is_inside) and distributions.covers(law, own)
+
+        return OutwardSteps(
+            on_arrays(dynamics.g),
+            on_arrays(lambda x, y: dynamics.gain(x, y[None])),
+            on_arrays(lambda x, y: _Law(dynamics.kernel(x), x).log_prob(y[None])),
+            is_possible,
+            typical,
+        )
 
     def diverges(self, k: float) -> bool:
         """λ is infinite if, far out, a cycle of two steps gains more than it costs."""

@@ -34,7 +34,7 @@ class OutwardMoves:
         steps = following[0].reshape(rule.count, -1) - start
         is_outward = (weights[0] > 0) & steps.any(axis=1) & np.all(steps * start >= 0, axis=1)
 
-        rays = []
+        rays: list[tuple[np.ndarray, ...]] = []
         for move in np.flatnonzero(is_outward)[:_MOST_RAYS]:
             states = start + _REPEATS[:, None] * steps[move]
             try:

@@ -1,5 +1,6 @@
 """Sums over the whole support of a scalar law, which see what draws are too few to reach."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ from scipy import special
 
 from ldstop_tf._backend import distributions, pieces
 from ldstop_tf._backend.distributions import tfb, tfd
+from ldstop_tf.structure import Expression, UnreadableError, expression_of
 
 Function = Callable[[tf.Tensor], tf.Tensor]
+Detail = Callable[[np.ndarray], np.ndarray]  # from `[panels, points]` to whether f has a feature
 
 _PANELS, _REACH = 8192, 35.0  # in t, where the unconstrained value is a multiple of sinh t
 _SPLITS, _PARTS, _MOST_SPLIT = 11, 8, 128
@@ -93,9 +96,13 @@ def quadrature_for(parts: Sequence[pieces.Piece], f: Function) -> Quadrature | N
     Each piece has its own nodes, so none is missed for being narrow, far or rare, and the ends of
     its support are no jumps.
     """
+    expression = None
+    with contextlib.suppress(UnreadableError):
+        expression = expression_of(f, ())
+
     fine, coarse, rims, cells = [], [], [], []
     for piece in parts:
-        rules = _rules(piece, f)
+        rules = _rules(piece, f, expression)
         if rules is None:
             return None
         z = rules.fine.x
@@ -111,16 +118,28 @@ def quadrature_for(parts: Sequence[pieces.Piece], f: Function) -> Quadrature | N
     )
 
 
-def _rules(piece: pieces.Piece, of_whole: Function) -> Quadrature | None:
+def _rules(
+    piece: pieces.Piece, of_whole: Function, expression: Expression | None
+) -> Quadrature | None:
     """In rising order of the piece's own variable."""
 
     def f(z: tf.Tensor) -> tf.Tensor:
         return of_whole(piece.forward(z))
 
+    def has_feature(z: np.ndarray) -> np.ndarray:
+        if expression is None or expression.is_polynomial:
+            return np.zeros(len(z), bool)
+        ends = np.sort(piece.forward(z[:, [0, -1]]), axis=1)
+        heights = expression.detail(ends[:, :1], ends[:, 1:])[:, 0]
+        return (heights > 0) & (heights < np.inf)
+
     law, draws = piece.law, piece.draws()
     bijector = pieces.free_coordinates(law, draws)
     try:
-        rules = _counts(law, f, draws) if bijector is None else _panels(law, f, draws, bijector)
+        if bijector is None:
+            rules = _counts(law, f, draws)
+        else:
+            rules = _panels(law, f, has_feature, draws, bijector)
     except (tf.errors.InvalidArgumentError, ValueError, IndexError, NotImplementedError):
         # The law or f refuses far values, or the law has no CDF.
         return None
@@ -156,7 +175,11 @@ def _counts(law: tfd.Distribution, f: Function, draws: np.ndarray) -> Quadrature
 
 
 def _panels(
-    law: tfd.Distribution, f: Function, draws: np.ndarray, bijector: tfb.Bijector
+    law: tfd.Distribution,
+    f: Function,
+    has_feature: Detail,
+    draws: np.ndarray,
+    bijector: tfb.Bijector,
 ) -> Quadrature:
     free = bijector.inverse(tf.constant(draws, law.dtype)).numpy().astype(float)
     low, centre, high = np.percentile(free[np.isfinite(free)], [25, 50, 75])
@@ -169,7 +192,7 @@ def _panels(
         density += np.log((high - low) * np.cosh(t.ravel()))
         return Nodes(*(part.reshape(t.shape) for part in (x.numpy(), f(x).numpy(), density)))
 
-    edges = _refined_edges(evaluate)
+    edges = _refined_edges(evaluate, has_feature)
     rules = _gauss(evaluate, edges)
     if abs(special.logsumexp(rules.fine.log_weight)) < _MOST_LOST:
         return rules
@@ -214,16 +237,22 @@ def _gauss(evaluate: Callable[[np.ndarray], Nodes], edges: np.ndarray) -> Quadra
     return Quadrature(rules[0], rules[1], np.minimum(place, place[::-1]) < 3)
 
 
-def _refined_edges(evaluate: Callable[[np.ndarray], Nodes]) -> np.ndarray:
-    """Panels are split again and again around the jumps and kinks of f and of the density."""
+def _refined_edges(evaluate: Callable[[np.ndarray], Nodes], has_feature: Detail) -> np.ndarray:
+    """Panels are split again and again around the jumps and kinks of f and of the density.
+
+    Interval arithmetic shows the features of f that lie between the samples.
+    """
     starts, width = np.linspace(-_REACH, _REACH, _PANELS, endpoint=False, retstep=True)
     edges = [starts, np.array([_REACH])]
     for _ in range(_SPLITS):
-        _, f, density = evaluate(starts[:, None] + width * np.linspace(0, 1, 5))
+        z, f, density = evaluate(starts[:, None] + width * np.linspace(0, 1, 5))
         top = np.nan_to_num(density, nan=-np.inf).max(axis=1)
         rough = _is_rough(f, 0.0) | _is_rough(np.maximum(density, top[:, None] - 50), 1e-9)
-        chosen = np.flatnonzero(rough & (top > -1e4))
-        chosen = chosen[np.argsort(-top[chosen])[:_MOST_SPLIT]]
+        kinds = (
+            np.flatnonzero(rough & (top > -1e4)),
+            np.flatnonzero(has_feature(z) & (top > -np.inf)),
+        )
+        chosen = np.union1d(*(own[np.argsort(-top[own])[:_MOST_SPLIT]] for own in kinds))
         if not chosen.size:
             break
         width /= _PARTS

@@ -7,18 +7,22 @@ by about 2 p k S. Beyond that, paths that stay among those states may set λ, ho
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from ldstop_tf.core.faults import Fault
+from ldstop_tf.core.point import Point
+from ldstop_tf.core.policies import TOLERANCES
 from ldstop_tf.structure import Expression, UnreadableError, expression_of
 from ldstop_tf.structure.switches import Unseen
 
 _MOST_NUMBERS = 2**23  # variables times states
 _STATES_BOUNDED = 64
+_STATES_AT_ONCE = 1024  # whose successors are held together
 TOO_RARE = "a term of the problem acts too rarely to be sampled, and strongly enough to hold paths"
 
 
@@ -28,6 +32,18 @@ class Oversight(NamedTuple):
     scgf_err: float = 0.0
     a_err: float = 0.0
     doubt: str = ""
+
+    def counted_in(self, point: Point) -> Point:
+        if self.doubt:
+            return point.doubted(Fault.UNVISITED_STATES, self.doubt)
+        point = point.replace(
+            scgf_err=np.hypot(point.scgf_err, self.scgf_err),
+            a_err=np.hypot(point.a_err, self.a_err),
+            rate_err=np.hypot(point.rate_err, self.scgf_err),
+        )
+        if self.scgf_err > TOLERANCES.imprecise * max(abs(point.scgf), abs(point.rate)):
+            return point.doubted(Fault.UNVISITED_STATES, "most of the error comes from them")
+        return point
 
 
 class UnvisitedStates:
@@ -106,6 +122,41 @@ def probability_of(unseen: Unseen, rows: np.ndarray) -> float:
 def errors_of(k: float, change_in_mean: float) -> Oversight:
     """For terms that would change the mean of f by this much, at the first order."""
     return Oversight(2 * abs(k) * change_in_mean, 4 * change_in_mean)
+
+
+class UnvisitedSteps(UnvisitedStates):
+    """For a chain, whose g reads two states. It examines pairs of a state and a successor.
+
+    Args:
+        successors: From states to `[batch, count]` next states, their log weights and f + g.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[tf.Tensor], tf.Tensor],
+        g: Callable[[tf.Tensor, tf.Tensor], tf.Tensor],
+        successors: Callable[[tf.Tensor], Sequence[tf.Tensor]],
+        shape: tuple[int, ...],
+        precision: str,
+    ) -> None:
+        super().__init__(lambda xy: f(xy[:, 0]) + g(xy[:, 0], xy[:, 1]), (2, *shape), precision)
+        self._successors = successors
+
+    def _pairs(self, states: np.ndarray, k: float) -> np.ndarray:
+        """Successors are picked by their tilted weights, as the driven process nearly does."""
+        random, pairs = np.random.RandomState(0), []
+        for x in np.array_split(states, 1 + len(states) // _STATES_AT_ONCE):
+            y, log_weight, gain = map(np.asarray, self._successors(tf.constant(x))[:3])
+            picked = np.argmax(log_weight + k * gain + random.gumbel(size=gain.shape), axis=1)
+            pairs.append(np.stack([x, y[np.arange(len(x)), picked]], axis=1))
+        return np.concatenate(pairs)
+
+    def may_matter(self, states: np.ndarray) -> bool:
+        has_features = self._expression is not None and not self._expression.is_polynomial
+        return has_features and super().may_matter(self._pairs(states, 0.0))
+
+    def oversight(self, states: np.ndarray, k: float, relaxation: float) -> Oversight:
+        return super().oversight(self._pairs(states, k), k, relaxation)
 
 
 class UnvisitedPatterns(UnvisitedStates):

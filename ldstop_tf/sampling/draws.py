@@ -24,6 +24,8 @@ from ldstop_tf.sampling.sampled import SampledMean
 from ldstop_tf.sampling.walkers import LEAST_WALKERS, SNAPSHOTS, Sample
 
 _MOST_ADAPTED = 12  # coordinates; beyond them a proposal is too hard to fit
+_EXAMINED = 2**14  # draws, for the terms of f that they leave unchanged
+_ROUGH = 0.5  # in λ: how far off a quadrature may be, if its two rules agree only roughly
 _PURPOSE = 2**17  # sets the seeds apart from those of training
 
 
@@ -204,18 +206,32 @@ class DrawnMean(SampledMean):
 
     def audited(self, point: Point) -> Point:
         if not self.sums or self.dynamics.quadrature is None:
-            return self._checked_by_draws(point)
+            return self._checked_by_draws(self._with_distant_draws(point))
         sums = self.dynamics.quadrature.at(point.k)
         if not sums.resolved:
             point = self._checked_by_outliers(point)
         noise = 6 * np.nan_to_num(point.scgf_err) + sums.errors[0] + 1e-9 * abs(point.scgf)
-        # Nodes that stop short can only give too little.
-        shortfall = sums.values[0] - point.scgf - noise if sums.resolved else 0.0
+        # Nodes that stop short can only give too little. Those too far apart give a rough value.
+        noise += 0.0 if sums.resolved else _ROUGH + 10 * sums.errors[0]
+        shortfall = np.nan_to_num(sums.values[0] - point.scgf - noise)
+        shortfall = shortfall if sums.resolved else max(shortfall, 0.0)
         if not sums.contained and not point.local_variance <= (1e-6 * point.scgf) ** 2 > 0:
             point = point.doubted(Fault.FAR_TAIL)
         if self.reweights and shortfall > 0.02 * point.scale + 1e-12:
             point = point.doubted(Fault.MISSED_VALUES)
         return point.replace(gap=float(np.fmax(point.gap, shortfall)))
+
+    def _with_distant_draws(self, point: Point) -> Point:
+        """With the errors, or the fault, from windows and thresholds that no draw reaches."""
+        if not (self.reweights and point.is_usable) or self.dynamics.outcomes is not None:
+            return point
+        with self.control.holding(tf.constant(point.weights)):
+            draws = self.control.distribution().sample(_EXAMINED, seed=(0, _PURPOSE))
+        try:
+            missed = self.dynamics.distant_draws.oversight(np.asarray(draws), point.k)
+        except tf.errors.InvalidArgumentError:  # the law refuses far values
+            return point
+        return missed.counted_in(point)
 
     def _checked_by_draws(self, point: Point) -> Point:
         tilt = self._tilt(point.k) if self.reweights and point.status == OK else None

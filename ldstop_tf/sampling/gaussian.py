@@ -22,10 +22,10 @@ _METHOD = "QuadraticPotential, from Gaussian integrals"
 _EPS, _MOST_STEPS, _STATES = np.finfo(float).eps, 200, 512
 _FLAT = 1e-13  # a slope this far below the others is rounding
 _ON_EDGE = 1e-9  # of the precision of the driven law: so little of it may be rounding
-_REACHES = (1.0, np.pi / 2, np.e)  # of three readings of the fields, whose rounding differs
+REACHES = (1.0, np.pi / 2, np.e)  # of three readings of the fields, whose rounding differs
 
 
-class _Model(NamedTuple):
+class LinearModel(NamedTuple):
     drift: np.ndarray  # `[d, d + 1]`
     diffusion: np.ndarray  # `[d, d]`
     f: np.ndarray  # `[d + 1, d + 1]`
@@ -33,21 +33,21 @@ class _Model(NamedTuple):
     free: np.ndarray  # `[d, d]`: projects on the directions that wander, and that nothing reads
 
 
-class _UnstableError(Exception):
+class UnstableError(Exception):
     """Its argument is the fastest growth, as a share of the fastest rate."""
 
 
-class _Driven:
+class DrivenGaussian:
     """The Gaussian process whose drift has gained `diffusion @ force`."""
 
-    def __init__(self, model: _Model, force: np.ndarray) -> None:
+    def __init__(self, model: LinearModel, force: np.ndarray) -> None:
         self.model, self.drift = model, model.drift + model.diffusion @ force
         # Tying the free directions down changes no mean, and makes the equations regular.
         self.pull = self.drift[:, :-1] - (np.abs(self.drift[:, :-1]).max() or 1.0) * model.free
         self.exponents = linalg.eigvals(self.pull)
         growth = self.exponents.real.max() / (np.abs(self.exponents).max() or 1.0)
         if not growth < -1e3 * _EPS:
-            raise _UnstableError(growth)
+            raise UnstableError(growth)
         self.mean = np.linalg.solve(self.pull, -self.drift[:, -1])
         self.covariance = linalg.solve_continuous_lyapunov(self.pull, -model.diffusion)
         centre = np.append(self.mean, 1.0)
@@ -83,15 +83,17 @@ class _Driven:
         return float(np.sqrt(abs(2 * np.sum(bent * bent.T) + slope @ self.covariance @ slope)))
 
 
-def _settled(model: _Model, k: float) -> tuple[_Driven, np.ndarray, np.ndarray, np.ndarray]:
+def _settled(
+    model: LinearModel, k: float
+) -> tuple[DrivenGaussian, np.ndarray, np.ndarray, np.ndarray]:
     """The driven process, ∇V, the estimates and their errors.
 
     Where λ is finite, every step from a stable control gives another (Kleinman, 1968).
     """
-    driven, before, change = _Driven(model, 0 * model.g), np.full(4, np.inf), np.inf
+    driven, before, change = DrivenGaussian(model, 0 * model.g), np.full(4, np.inf), np.inf
     for _ in range(_MOST_STEPS):
         gradient = driven.gradient(k * driven.a - driven.cost)
-        driven = _Driven(model, k * model.g + gradient)
+        driven = DrivenGaussian(model, k * model.g + gradient)
         values, sizes = driven.estimates(k)
         errors, before = np.abs(values - before), values
         last, change = change, np.max(errors / np.where(sizes > 0, sizes, 1.0))
@@ -100,7 +102,7 @@ def _settled(model: _Model, k: float) -> tuple[_Driven, np.ndarray, np.ndarray, 
     return driven, gradient, values, errors + 32 * _EPS * sizes
 
 
-def _read(fields: Fields, centre: np.ndarray, scale: np.ndarray, reach: float) -> _Model:
+def read_model(fields: Fields, centre: np.ndarray, scale: np.ndarray, reach: float) -> LinearModel:
     size = len(centre)
     z = reach * np.vstack([np.eye(size), -np.eye(size), np.zeros(size)])
     x = tf.constant(centre + scale * z)
@@ -113,15 +115,15 @@ def _read(fields: Fields, centre: np.ndarray, scale: np.ndarray, reach: float) -
     f = np.vstack([half, np.append(half[:, -1], fields.f(x[-1:]))])
     diffusion = calculus.covariance(fields.noise(x)).numpy() / np.outer(scale, scale)
     drift, g = fields.drift(x).numpy() / scale, fields.g(x).numpy() * scale
-    model = _Model(affine(drift), diffusion, (f + f.T) / 2, affine(g), 0 * diffusion)
+    model = LinearModel(affine(drift), diffusion, (f + f.T) / 2, affine(g), 0 * diffusion)
     try:
-        _Driven(model, 0 * model.g)
-    except _UnstableError:
+        DrivenGaussian(model, 0 * model.g)
+    except UnstableError:
         return model._replace(free=_free_directions(model))
     return model
 
 
-def _free_directions(model: _Model) -> np.ndarray:
+def _free_directions(model: LinearModel) -> np.ndarray:
     """Such as a centre of mass, or a coordinate that only adds up the noise."""
     parts = [part[:, :-1] for part in (model.drift, model.f, model.g)]
     stacked = np.vstack([part / (np.abs(part).max() or 1.0) for part in parts])
@@ -141,8 +143,8 @@ class GaussianSolver:
         """The typical mean and spread. A second reading, in the units of the first, is sharper."""
         centre, scale = self.fields.x0.astype(float), 1 + np.abs(self.fields.x0.astype(float))
         for _ in range(2):
-            model = _read(self.fields, centre, scale, 1.0)
-            typical = _Driven(model, 0 * model.g)
+            model = read_model(self.fields, centre, scale, 1.0)
+            typical = DrivenGaussian(model, 0 * model.g)
             centre = centre + scale * typical.mean
             spread = scale * np.sqrt(np.maximum(np.diag(typical.covariance), 0.0))
             is_noisy = spread > 1e-8 * np.maximum(np.abs(centre), 1e-4 * spread.max())
@@ -150,8 +152,8 @@ class GaussianSolver:
         return centre, scale
 
     @functools.cached_property
-    def _models(self) -> list[_Model]:
-        return [_read(self.fields, *self._units, reach) for reach in _REACHES]
+    def _models(self) -> list[LinearModel]:
+        return [read_model(self.fields, *self._units, reach) for reach in REACHES]
 
     @functools.cached_property
     def _reads_f(self) -> bool:
@@ -166,7 +168,7 @@ class GaussianSolver:
         try:
             with np.errstate(all="ignore"):
                 found = self._solution(k) if self._reads_f else None
-        except _UnstableError as error:
+        except UnstableError as error:
             is_clear = k != 0 and error.args[0] > 1e-6
             found = Solution(Outcome.INFINITE, "growth without bound") if is_clear else None
         except (ValueError, np.linalg.LinAlgError):  # an overflow

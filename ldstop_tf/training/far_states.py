@@ -7,7 +7,7 @@ from ldstop_tf._backend import calculus
 from ldstop_tf.core.dynamics import RunawayPaths, Simulator
 from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
-from ldstop_tf.core.policies import PHASES, TOLERANCES
+from ldstop_tf.core.policies import PHASES
 from ldstop_tf.sampling.walkers import Walkers
 from ldstop_tf.training import plan, verdict
 
@@ -20,7 +20,7 @@ _AT_EDGE, _NEAR_EDGE = 1.001, 2.0  # multiples of k at which λ is infinite
 
 def past_boundary_edge(terms: RunawayPaths | None, k: float, inside: float = 0.0) -> Point | None:
     """The diverged point, if paths that run off make λ(k) infinite. It is finite at `inside`."""
-    if terms is None or terms.lower_bound(k) < np.inf:
+    if terms is None or terms.lower_bound(k) != np.inf:
         return None
     return (
         verdict.diverged_at_boundary(k) if terms.is_gradient() else verdict.diverged(k, inside, k)
@@ -54,8 +54,9 @@ def _is_integrable(point: Point, simulator: Simulator) -> bool:
         slopes = calculus.gradient(simulator.potential, states).numpy()
 
     # By Stein's lemma, the covariance of ∇V with x is the Hessian of V times the covariance of x.
-    is_open = np.equal(simulator.space.periods, 0)
-    centred = point.walkers - point.walkers.mean(axis=0)
+    is_open = np.equal(simulator.space.periods or [0] * simulator.space.size, 0)
+    slopes = slopes.reshape(len(slopes), -1)
+    centred = (point.walkers - point.walkers.mean(axis=0)).reshape(slopes.shape)
     product = slopes[:, is_open].T @ centred[:, is_open] / len(centred)
     return bool(np.isfinite(product).all() and np.linalg.eigvals(product).real.min() > -1)
 
@@ -79,13 +80,4 @@ def with_unvisited_states(
     relaxation = point.stride * float(np.nanmean(samples[0].weight))
 
     missed = states.oversight(rows if len(rows) else point.walkers, point.k, relaxation)
-    if missed.doubt:
-        return point.doubted(Fault.UNVISITED_STATES, missed.doubt)
-    point = point.replace(
-        scgf_err=np.hypot(point.scgf_err, missed.scgf_err),
-        a_err=np.hypot(point.a_err, missed.a_err),
-        rate_err=np.hypot(point.rate_err, missed.scgf_err),
-    )
-    if missed.scgf_err > TOLERANCES.imprecise * max(abs(point.scgf), abs(point.rate)):
-        return point.doubted(Fault.UNVISITED_STATES, "most of the error comes from them")
-    return point
+    return missed.counted_in(point)

@@ -20,6 +20,7 @@ from ldstop_tf.results.digits import with_error
 from ldstop_tf.results.driven import Trajectories
 from ldstop_tf.sampling.finite import paths
 from ldstop_tf.sampling.finite.counted import CountNoise
+from ldstop_tf.sampling.finite.data import with_data_noise
 from ldstop_tf.sampling.finite.riccati import RiccatiSums
 from ldstop_tf.sampling.finite.runs import Runner
 from ldstop_tf.sampling.gaussian import GaussianSolver
@@ -148,8 +149,8 @@ class FiniteTimes:
         )
         budget.aim = settings.atol or 0.0
         sums = self._sums(start, budget) if waiting else None
-        counts = self.simulator.dynamics.checks.counts
-        noise = None if counts is None else CountNoise(counts, start)
+        checks = self.simulator.dynamics.checks
+        noise = None if checks.counts is None else CountNoise(checks.counts, start)
         with self._sampling(start, settings, clock, seed, line) as sampler:
             while True:
                 for question in asked:
@@ -157,6 +158,8 @@ class FiniteTimes:
                         finding = self._judged(question, known[simple[question]], settings)
                         if noise is not None and isinstance(simple[question], Question):
                             finding = noise.added(question, finding, _summing_work(clock, 0.5))
+                        if isinstance(simple[question], Question):
+                            finding = with_data_noise(checks, question, finding)
                         found[question] = finding
                         line.finish(with_error(finding.value, finding.error), bool(finding.reason))
                 if not (waiting := [each for each in waiting if each not in known]):

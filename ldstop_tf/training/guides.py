@@ -11,6 +11,7 @@ from ldstop_tf.core.policies import GAPS
 from ldstop_tf.errors import InputError
 from ldstop_tf.gradients import Job, Newton
 from ldstop_tf.sampling import homes
+from ldstop_tf.training import plan
 from ldstop_tf.training.branches import Branch
 from ldstop_tf.training.hooks import Hooks
 
@@ -110,9 +111,17 @@ class Guides:
     @functools.cached_property
     def _first_k(self) -> float:
         """About where the driven process is far from the typical one."""
-        origin = self.origin
-        time = origin.stride * np.mean(self.mean.local(origin.walkers, origin.weights, 0.0).weight)
-        return _GROWTH / (origin.a_spread * time) if origin.a_spread > 0 else np.inf
+        spread = self.origin.a_spread
+        return _GROWTH / (spread * self.relaxation(self.origin)) if spread > 0 else np.inf
+
+    def relaxation(self, guide: Point) -> float:
+        """The time in which its walkers forget their states."""
+        steps = self.mean.local(guide.walkers, guide.weights, guide.k).weight
+        return guide.stride * float(np.mean(steps))
+
+    @functools.cached_property
+    def unvisited_states(self) -> plan.UnvisitedStates | None:
+        return plan.unvisited_states(self.simulator.dynamics)
 
     def _walk(self, start: Point, k: float) -> bool:
         if not self.simulator.dynamics.search.diverges(k):

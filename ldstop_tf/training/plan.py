@@ -26,6 +26,7 @@ from ldstop_tf.processes.diffusion import DiffusionDynamics
 from ldstop_tf.processes.distant_features import DistantFeatures
 from ldstop_tf.processes.holding import HeldCounts, features_of
 from ldstop_tf.processes.iid import IIDDynamics
+from ldstop_tf.processes.kernel_chain import KernelDynamics
 from ldstop_tf.processes.lattice import LatticeProcess
 from ldstop_tf.processes.listed import ListedDynamics
 from ldstop_tf.processes.local import RuleDynamics
@@ -229,6 +230,8 @@ def unvisited_states(dynamics: Dynamics) -> UnvisitedStates | None:
             return DistantFeatures(HeldCounts(rule, survey.states, survey.bounded))
         case RuleDynamics(rule=rule):
             return UnvisitedStates(rule.f, rule.shape, rule.precision)
+        case KernelDynamics() | BlackBoxDynamics():
+            return dynamics.unvisited_steps()
     return None
 
 

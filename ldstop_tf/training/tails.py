@@ -321,6 +321,8 @@ class Sampler:
             return Fault.OUT_OF_TIME.reason()
         if self.simulator.space.kind == "iid" and k in guides.known:
             return guides.mean.audited(self._as_point(guides.known[k], trial)).reason
+        if k and (missed := self._missed_states(k, horizon)):
+            return Fault.UNVISITED_STATES.reason(missed)
         if question.event:
             return ""
 
@@ -328,6 +330,19 @@ class Sampler:
         is_tamed = self.simulator.exact and any(leg.strength for leg in trial.course.legs)
         is_unbounded = self.simulator.dynamics.search.diverges(k) and not is_tamed
         return Fault.MAY_BE_INFINITE.reason() if is_unbounded else ""
+
+    def _missed_states(self, k: float, horizon: float) -> str:
+        """In words, any feature that neither the guide's walkers nor the pilot's paths reach."""
+        guides = self.guides
+        if guides.unvisited_states is None:
+            return ""
+        guide = min(guides.known.values(), key=lambda p: abs(p.k - k), default=guides.origin)
+        states = np.concatenate([guide.walkers, self.runner.walkers.states])
+        states = states[np.isfinite(states).reshape(len(states), -1).all(axis=1)]
+        if not (len(states) > 1 and guides.unvisited_states.may_matter(states)):
+            return ""
+        relaxation = min(guides.relaxation(guide), horizon) if guides.is_stationary else horizon
+        return guides.unvisited_states.oversight(states, k, relaxation).doubt
 
     def _as_point(self, guide: Point, trial: _Trial) -> Point:
         """Independent draws have one λ at all times, which other estimates can check."""

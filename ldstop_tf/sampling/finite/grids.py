@@ -10,7 +10,7 @@ from ldstop_tf._numerics.inversion import Contour
 from ldstop_tf._numerics.ledger import Budget, UnaffordableError
 from ldstop_tf.core.events import Finding, Question, Start
 from ldstop_tf.sampling.finite.totals import Listed, stationary_law
-from ldstop_tf.sampling.grid import framing
+from ldstop_tf.sampling.grid import framing, landmarks
 from ldstop_tf.sampling.grid.chain import Chain, build_chain, rough_drifts
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.policy import UnresolvedError
@@ -74,6 +74,7 @@ class GridSums:
             places = np.vstack([places, self.solver.landmarks(question.k)])
         box = np.array([places.min(axis=0) - 5 * width, places.max(axis=0) + 5 * width])
         mesh, values, k = self._mesh(box, width), [np.nan] * 3, 0.0
+        first_width = width
         if self._last and self._last[0] == horizon and self._last[1].size >= mesh.size:
             _, mesh, width = self._last
         for _ in range(_MOST_GROWTHS):
@@ -87,6 +88,8 @@ class GridSums:
                 width, shares = np.clip(finest, width / 3, width), shares * (shares > _SURELY)
             elif shares.max() <= _TOUCHED:
                 rivals = self.solver.landmarks(k) if np.any(spread > 1.01 * width) else box
+                features = landmarks.in_reach(model, self.places, first_width, k, horizon)
+                rivals = np.vstack([rivals, features])
                 outside = np.array([rivals.min(axis=0) < box[0], rivals.max(axis=0) > box[1]])
                 outside &= [[axis.leaks(side) for axis in mesh.axes] for side in (0, 1)]
                 if not outside.any():

@@ -14,12 +14,12 @@ from scipy import linalg, special
 
 from ldstop_tf.core.events import Finding, Question, Start, Sums
 from ldstop_tf.sampling.gaussian import (
-    _REACHES,
+    REACHES,
+    DrivenGaussian,
     GaussianSolver,
-    _Driven,
-    _Model,
-    _read,
-    _UnstableError,
+    LinearModel,
+    UnstableError,
+    read_model,
 )
 
 _METHOD = "Riccati equation"
@@ -56,7 +56,7 @@ class _Flow(NamedTuple):
         )
 
 
-def _flow(model: _Model, k: float, horizon: float, more_doublings: int) -> _Flow:
+def _flow(model: LinearModel, k: float, horizon: float, more_doublings: int) -> _Flow:
     size = len(model.f)
     drift = np.pad(model.drift + k * model.diffusion @ model.g, [(0, 1), (0, 0)])
     work = model.g.T @ model.drift
@@ -107,13 +107,13 @@ class RiccatiSums:
     @np.errstate(all="ignore")
     def _answer(self, question: Question) -> Finding | None:
         """Three readings of the fields and three time steps round differently, giving the error."""
-        models = [_read(self.fields, self.centre, self.scale, reach) for reach in _REACHES]
+        models = [read_model(self.fields, self.centre, self.scale, reach) for reach in REACHES]
         if not self._reads_f(models[0]):
             return None
 
         try:
             values = np.array([self._log_mgf(m, question, more) for more, m in enumerate(models)])
-        except (_UnstableError, ValueError, OverflowError, np.linalg.LinAlgError):
+        except (UnstableError, ValueError, OverflowError, np.linalg.LinAlgError):
             return None
 
         if np.isposinf(values).all():
@@ -123,7 +123,7 @@ class RiccatiSums:
         error = 4 * np.ptp(values) + 1e3 * _EPS * (1 + abs(values[0]))
         return Finding(float(values[0]), float(error), _METHOD, question.k)
 
-    def _reads_f(self, model: _Model) -> bool:
+    def _reads_f(self, model: LinearModel) -> bool:
         """Whether its derivative, from which the form comes, agrees with its values."""
         z = np.random.RandomState(0).standard_normal((8, len(self.centre)))
         y = np.column_stack([z, np.ones(len(z))])
@@ -131,10 +131,10 @@ class RiccatiSums:
         misses = np.einsum("ni,ij,nj->n", y, model.f, y) - f
         return bool(np.abs(misses).max() <= 1e-9 * np.abs(f).max())
 
-    def _log_mgf(self, model: _Model, question: Question, more_doublings: int) -> float:
+    def _log_mgf(self, model: LinearModel, question: Question, more_doublings: int) -> float:
         """NaN after an overflow, so that infinity always means a divergence."""
         if self.start.states is None:
-            typical = _Driven(model, 0 * model.g)
+            typical = DrivenGaussian(model, 0 * model.g)
             z = typical.mean[None]
             covariance = np.pad(typical.covariance, (0, 1))
         else:

@@ -12,6 +12,7 @@ from ldstop_tf.sampling.grid.walls import widths
 
 _DESCENTS, _FLOWS, _FLOW_STEPS, _CLIMBS, _TRIALS = 6, 3, 60, 10, 16
 _TYPICAL_STATES = 512
+_LEAST_LOG_WEIGHT = -20.0  # of paths that go to a feature, against those that stay
 
 
 class Terrain(NamedTuple):
@@ -74,6 +75,26 @@ def profitable(
         return np.zeros((0, terrain.model.size))
     z = features.profitable(k, 1 / terrain.pace, scgf) @ terrain.model.inverse.T
     return z[terrain.contains(z)]
+
+
+def in_reach(
+    model: Model, starts: np.ndarray, width: np.ndarray, k: float, horizon: float
+) -> np.ndarray:
+    """The features at which a path may earn about as much by the horizon as the trip costs."""
+    random = np.random.RandomState(0)
+    starts = starts[random.randint(len(starts), size=_TYPICAL_STATES)]
+    near = starts + random.standard_normal(starts.shape) * width / 2
+    near = near[~model.is_outside(near)]
+    features = features_of(model.fields) if k and len(near) > 1 else None
+    if features is None or (search := features.search(model.states(near))) is None:
+        return starts[:0]
+
+    states, excess = search.best_states(k)
+    z, centre = states @ model.inverse.T, starts.mean(axis=0)
+    way = np.where(model.is_open, z - centre, 0.0)
+    trip = np.sum(way**2 / model.variances(centre), axis=1) / (2 * horizon)
+    pays = (excess > 0) & (excess * horizon - trip > _LEAST_LOG_WEIGHT)
+    return z[pays][~model.is_outside(z[pays])] if pays.any() else z[:0]
 
 
 def wells(terrain: Terrain, features: FeatureSearch | None, policy: Policy) -> np.ndarray:
