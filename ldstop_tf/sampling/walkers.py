@@ -79,6 +79,7 @@ class Walkers:
 
     def __init__(self, simulator: Simulator, runtime: Runtime, seed: int) -> None:
         self.simulator, self.runtime, self.seed, self.clock = simulator, runtime, seed, Clock()
+        self.states = np.zeros((0, *simulator.space.shape), simulator.space.dtype)
         moves, costly = simulator.traits.moves, simulator.footprint > MIXING.costly
         longest = MIXING.longest_costly_stride if costly else MIXING.longest_stride
         self._longest = longest * max(1, moves // 32)
