@@ -127,7 +127,9 @@ class Comparison:
             simulator.terms(x)
             if self._functions.in_numpy - {function.identity for function, *_ in seen.values()}:
                 noise = simulator.dynamics.noise(tf.zeros(2, tf.int32), 1, self._count)[0]
-                with simulator.control.holding(tf.constant(simulator.control.get_flat())):
+                with tf.init_scope():
+                    weights = simulator.control.get_flat()
+                with simulator.control.holding(tf.constant(weights)):
                     simulator.at(tf.constant(0.0, tf.float64)).move(x, noise)
 
         self._called = [(function, function.is_numpy) for function, *_ in seen.values()]

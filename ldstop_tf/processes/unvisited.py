@@ -159,18 +159,22 @@ class UnvisitedSteps(UnvisitedStates):
         return super().oversight(self._pairs(states, k), k, relaxation)
 
 
-class UnvisitedPatterns(UnvisitedStates):
-    """For a lattice, whose rates and g are examined too.
-
-    Args:
-        f: From states to f, the rates, and g for each move.
-    """
+class UnvisitedAmongAlike(UnvisitedStates):
+    """For particles or sites. A term of a few of them counts as seen once its like has been."""
 
     def _unseen(self, rows: np.ndarray) -> Unseen | None:
         if self._expression is None or not self._expression.layers:
             return None
         unseen = Unseen(self._expression, rows, self._limits, on_lattice=True)
         return unseen if len(unseen.variables) else None
+
+
+class UnvisitedPatterns(UnvisitedAmongAlike):
+    """For a lattice, whose rates and g are examined too.
+
+    Args:
+        f: From states to f, the rates, and g for each move.
+    """
 
     @np.errstate(all="ignore")
     def oversight(self, states: np.ndarray, k: float, relaxation: float) -> Oversight:

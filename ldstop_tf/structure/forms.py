@@ -66,6 +66,8 @@ class Program:
         """Entry by entry. Only what is neither constant nor known already gets a new variable."""
         arguments = self.broadcast(*values)
         varies = np.any([argument.varies for argument in arguments], axis=0)
+        if operation.jumps_at_integers:  # as in x < inf, which holds at every state
+            varies &= ~np.isinf(arguments[0].constants)
         constants = operation.value(*(argument.constants for argument in arguments))
 
         keys = np.zeros(len(varies), np.uint64)

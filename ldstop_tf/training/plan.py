@@ -35,7 +35,7 @@ from ldstop_tf.processes.particles import ParticleDynamics
 from ldstop_tf.processes.rule import Rule
 from ldstop_tf.processes.survey import Survey
 from ldstop_tf.processes.tables import UnsuitableError
-from ldstop_tf.processes.unvisited import UnvisitedPatterns, UnvisitedStates
+from ldstop_tf.processes.unvisited import UnvisitedAmongAlike, UnvisitedPatterns, UnvisitedStates
 from ldstop_tf.sampling.absorbed import KilledMatrixSolver
 from ldstop_tf.sampling.draws import DrawnMean
 from ldstop_tf.sampling.finite.grids import GridSums
@@ -219,7 +219,7 @@ def unvisited_states(dynamics: Dynamics) -> UnvisitedStates | None:
     """What bounds the effect of the states that walkers miss."""
     match dynamics:
         case ParticleDynamics(fields=fields):
-            return UnvisitedStates(fields.f, fields.x0.shape, fields.precision)
+            return UnvisitedAmongAlike(fields.f, fields.x0.shape, fields.precision)
         case DiffusionDynamics(fields=fields):
             return features_of(fields)
         case RuleDynamics(rule=rule) if dynamics.traits.is_lattice:
