@@ -7,6 +7,7 @@ and so on the safe side.
 
 import numpy as np
 import tensorflow as tf
+from scipy import optimize
 
 from ldstop_tf.processes.distant_features import DistantFeatures, Held
 from ldstop_tf.processes.fields import Fields
@@ -14,6 +15,7 @@ from ldstop_tf.processes.rule import Rule
 from ldstop_tf.processes.walls import Walls
 from ldstop_tf.structure.switches import Switches
 
+_PHASES = 7  # of a cycle
 _LEAST_NOISE = 1e-2  # along the normal, against that along the line; with less it counts as none
 
 
@@ -22,6 +24,49 @@ def features_of(fields: Fields) -> DistantFeatures | None:
     if all(fields.reading(name).form.degree < np.inf for name in ("f", "drift", "g")):
         return None
     return DistantFeatures(HeldDiffusion(fields), Walls(fields).is_open)
+
+
+@np.errstate(all="ignore")
+def rate_of_staying(fields: Fields, state: np.ndarray, k: float) -> float:
+    """What paths that stay at a far state earn in unit time: the minimum of the Hamiltonian.
+
+    Jumps are tilted like the noise. The phase of a cycle goes round, and is averaged over.
+    """
+    states = state[None]
+    own = slice(len(state) - bool(fields.cycle))
+    if fields.cycle:
+        states = np.tile(state, (_PHASES, 1))
+        states[:, -1] = np.arange(_PHASES) / _PHASES * fields.cycle
+    return float(np.mean([_least_hamiltonian(fields, each, own, k) for each in states]))
+
+
+def _least_hamiltonian(fields: Fields, state: np.ndarray, own: slice, k: float) -> float:
+    x = tf.constant(state[None], fields.precision)
+    f, drift, g, noise = (
+        np.asarray(part, float)[0]
+        for part in (fields.f(x), fields.drift(x), fields.g(x), fields.spread(x)[0])
+    )
+    steps, rates, gains, loss = np.zeros((0, len(state))), np.zeros(0), np.zeros(0), 0.0
+    if fields.jumps:
+        following, rates, gains, loss = (np.asarray(t, float)[0] for t in fields.jumps.terms(x))
+        steps = following - state
+
+    # In these units a momentum of 1 changes no rate by more than a factor e.
+    longest = np.abs(steps).max(axis=0, initial=0.0)
+    diffusive = np.sum(noise**2, axis=1) / np.abs(drift)
+    length = np.fmax(longest, np.where(np.isfinite(diffusive), diffusive, 0.0))
+    length = np.where(length > 0, length, 1.0)
+    size = rates.sum() + np.sum(np.abs(drift / length)[own]) + np.finfo(float).tiny
+
+    def hamiltonian(momentum: np.ndarray) -> float:
+        p = np.zeros(len(state))
+        p[own] = momentum / length[own]
+        force = p + k * g
+        moving = drift @ force + np.sum((force @ noise) ** 2) / 2
+        return float(moving + rates @ np.expm1(k * gains + steps @ p)) / size
+
+    least = optimize.minimize(hamiltonian, np.zeros(len(state))[own], method="Powell").fun
+    return float(k * f - loss + size * least)
 
 
 def _by_line(part: tf.Tensor, states: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ Detail = Callable[[np.ndarray], np.ndarray]  # from `[panels, points]` to whethe
 
 _PANELS, _REACH = 8192, 35.0  # in t, where the unconstrained value is a multiple of sinh t
 _SPLITS, _PARTS, _MOST_SPLIT = 11, 8, 128
+_BLOCK = 192  # nodes, from whose weights the tail beyond a cut is extrapolated
 _COUNTS = 2**15  # on each side of the median
 _ROUNDING, _MOST_ERROR, _MOST_LOST = 1e-12, 1e-4, 1e-9
 
@@ -55,6 +56,7 @@ class Quadrature(NamedTuple):
     coarse: Nodes
     rim: np.ndarray  # marks the fine nodes where the support was cut off
     cells: np.ndarray | None = None  # the two ends of the values that each fine node stands for
+    blocks: np.ndarray | None = None  # 1 for the fine nodes next to a cut, 2 for the next ones
 
     @np.errstate(all="ignore")
     def at(self, k: float) -> Sums:
@@ -63,14 +65,28 @@ class Quadrature(NamedTuple):
         sizes = np.abs(values)
         sizes[:3] += abs(k) * spread + (k != 0), spread, abs(values[0]) + (k != 0)
         errors = np.abs(values - rough) + _ROUNDING * sizes
+        distance = np.where(law > 0, np.abs(self.fine.f - values[1]), 0.0)
         resolved = errors[0] <= _MOST_ERROR and errors[1] <= _MOST_ERROR * (spread + abs(values[1]))
         # A tail may hold little of the probability and still much of the mean.
-        distance = np.where(law > 0, np.abs(self.fine.f - values[1]), 0.0)
         outer, deviation = law[self.rim] @ distance[self.rim], law @ distance
         contained = law[self.rim].sum() <= 1e-10 and outer <= 1e-7 * deviation + errors[1]
         if law[self.rim] @ distance[self.rim] ** 2 > 1e-6 * values[3] > 0:
             values[3] = errors[3] = np.inf
+        if contained:
+            on_scgf = (self._beyond(law) + self._beyond(np.exp(self.fine.log_weight))) * (k != 0)
+            on_a = self._beyond(law * distance)
+            errors[:3] += on_scgf, on_a, on_scgf + abs(k) * on_a
         return Sums(values, errors, bool(resolved), bool(contained))
+
+    def _beyond(self, terms: np.ndarray) -> float:
+        """A bound on the rest of a sum over the fine nodes, for tails up to a power law.
+
+        It is twice the geometric series that the last two blocks of nodes begin.
+        """
+        if self.blocks is None:
+            return 0.0
+        last, before = (terms[self.blocks == place].sum() for place in (1, 2))
+        return float(2 * last**2 / (before - last) if last < before else last)
 
     def draw(self, k: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, ...]:
         """Draws from the tilted law, λ, and whether the nodes serve at this k."""
@@ -114,8 +130,18 @@ def quadrature_for(parts: Sequence[pieces.Piece], f: Function) -> Quadrature | N
         coarse.append((piece.forward(z), values, log_weight + piece.log_weight))
         rims.append(rules.rim)
     return Quadrature(
-        Nodes(*np.hstack(fine)), Nodes(*np.hstack(coarse)), np.hstack(rims), np.hstack(cells)
+        Nodes(*np.hstack(fine)),
+        Nodes(*np.hstack(coarse)),
+        np.hstack(rims),
+        np.hstack(cells),
+        np.hstack([_blocks(rim) for rim in rims]),
     )
+
+
+def _blocks(is_cut: np.ndarray) -> np.ndarray:
+    place = np.arange(len(is_cut)) // _BLOCK + 1
+    place = np.where(place <= 2, place, 0)
+    return np.maximum(place * is_cut[0], place[::-1] * is_cut[-1])
 
 
 def _rules(
@@ -209,7 +235,7 @@ def _with_lumped_ends(
     cuts = x[clear.all(axis=0)][[0, -1]]
     masses = np.array([law.cdf(cuts[0]), law.survival_function(cuts[1])])
     lumped = np.isfinite(ends) & (masses > 1e-11)
-    fine, coarse, rim, _ = _gauss(evaluate, edges[clear[lumped].all(axis=0)])
+    fine, coarse, rim, *_ = _gauss(evaluate, edges[clear[lumped].all(axis=0)])
     for side in np.flatnonzero(lumped):
         place = side * len(fine.x), side * len(coarse.x)
         # One rule has the lump at the cut and the other at the end, so the error covers both.

@@ -205,6 +205,8 @@ class DrawnMean(SampledMean):
         return found.replace(method="adaptive importance sampling") if serves else point
 
     def audited(self, point: Point) -> Point:
+        if Fault.NOT_MIXED in point.faults:  # independent draws only seem so, under a heavy tail
+            point = point.cleared([Fault.NOT_MIXED]).doubted(Fault.FAR_TAIL)
         if not self.sums or self.dynamics.quadrature is None:
             return self._checked_by_draws(self._with_distant_draws(point))
         sums = self.dynamics.quadrature.at(point.k)

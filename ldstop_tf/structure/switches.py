@@ -112,12 +112,15 @@ class Unseen:
     @np.errstate(all="ignore")
     def reach_at(self, states: np.ndarray) -> Interval:
         """Each `[states, outputs]`: bounds on what they could add, whatever values they took."""
-        is_free = np.isin(np.arange(self.expression.width), self.variables)[:, None]
+        # Towards a bound that is within the slack, the sample has shown what a variable does.
+        is_free = np.isin(np.arange(self.expression.width), self.variables)
+        may_fall = (is_free & (self._typical - self._low > self._slack))[:, None]
+        may_rise = (is_free & (self._high - self._typical > self._slack))[:, None]
 
         def freed(layer: Layer, found: Interval, arguments: list[Interval]) -> Interval:
             own = layer.variables
-            low = np.where(is_free[own], self._low[own, None], found[0])
-            high = np.where(is_free[own], self._high[own, None], found[1])
+            low = np.where(may_fall[own], self._low[own, None], found[0])
+            high = np.where(may_rise[own], self._high[own, None], found[1])
             return low, high
 
         expression = self.expression

@@ -121,3 +121,11 @@ def test_finite_times_hold_the_noise_of_independent_data():
         found = trainer.log_probability(above=threshold, horizon=count, verbose=0)
         assert found.status == "ok"
         assert found.error == pytest.approx(np.std(logs), rel=0.15)
+
+
+def test_a_grid_with_a_cycle_finds_a_window():
+    """Held in the window a path earns 230, at a cost near 101 and 20 more for its width."""
+    process = ld.Diffusion(lambda x, t: -x + 0.3 * np.sin(t), 1.0, 0.0, cycle=2 * np.pi)
+    f = ld.Observable(f=lambda x: x[:, 0] / 100 + window(x[:, 0], 14, 14.5))
+    (point,) = ld.LDSTOPTrainer(process, f, seed=0).fit(200, seconds=15, verbose=0).points
+    assert point.status != "ok" or point.scgf > 80

@@ -3,16 +3,18 @@
 Their shape cannot be read off the drift, so the box is found by growing it where it leaks.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import tensorflow as tf
 
+from ldstop_tf._numerics.statistics import grows_without_bound
 from ldstop_tf.controls import grids
 from ldstop_tf.core.solving import Allowance, Outcome, Solution
 from ldstop_tf.processes.fields import Fields
-from ldstop_tf.processes.holding import features_of
+from ldstop_tf.processes.holding import features_of, rate_of_staying
 from ldstop_tf.sampling.grid import framing, perron
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.perron import SCGF, A, Driven
@@ -27,6 +29,12 @@ from ldstop_tf.sampling.grid.walls import find_faces
 _BEARABLE, _GROWTH, _WIDER = 1e-10, 0.5, 2  # a leak, against the rates; shares of the box
 _TYPICAL_STATES, _NEGLIGIBLE = 512, 1e-4  # the latter is a share of the driven law
 _RISES, _FAR = 8, 1e6  # λ is infinite if it still rises ever faster in a box so many times larger
+_MOST_LEAK = 1e-7  # of λ, once the pilot's box has a finer grid
+_FINENESS = {1: (1, 4, 16), 2: (1, 2)}  # multiples of the nodes that are tried, by the axes
+
+
+class _RunawayError(UnresolvedError):
+    """The box grows without end. Cells that are too wide make that happen at a finite λ."""
 
 
 def hybrid_solver(fields: Fields, diverges: Callable[[float], bool]) -> "HybridSolver | None":
@@ -120,11 +128,11 @@ class HybridSolver:
         layers = layers.reshape(len(layers), -1).sum(axis=1)[:: 1 - 2 * side]
         return np.append(driven.law @ chain.exits[2 * axis + side], layers) * len(layers)
 
-    def _framed(self, k: float, box: np.ndarray) -> Driven | None:
+    def _framed(self, k: float, box: np.ndarray, fineness: int) -> Driven | None:
         """A pilot in a box that holds the driven process; None if λ is infinite."""
         values, first, trims, widenings = [], np.ptp(box, axis=0), 0, 0
         for _ in range(self.policy.most_framings):
-            pilot = self._solved(self._mesh(box, self.policy.multiples[0]), k)
+            pilot = self._solved(self._mesh(box, fineness * self.policy.multiples[0]), k)
             axes, bearable = pilot.chain.mesh.axes, _BEARABLE * self._scale(pilot)
             box = np.array([[axis.low, axis.high] for axis in axes]).T
             moves = np.zeros_like(box)  # outward, as shares of the box
@@ -143,7 +151,9 @@ class HybridSolver:
                     and rises[0] > 0
                 )
                 if is_rising and np.max(np.ptp(box, axis=0) / first) > _FAR:
-                    return None
+                    if self._earns_without_bound(k, pilot):
+                        return None
+                    raise _RunawayError("the driven process does not stay in any box")
                 moves = np.maximum(moves, 0) * (8 if is_rising else 1)
             elif moves.sum(axis=0).min() < -0.2 and trims < 6:
                 trims += moves.sum(axis=0).min() > -0.8
@@ -156,6 +166,31 @@ class HybridSolver:
             box += [[-1], [1]] * moves * np.ptp(box, axis=0)
         raise UnresolvedError("the driven process does not stay in any box")
 
+    def _earns_without_bound(self, k: float, pilot: Driven) -> bool:
+        """By the fields themselves, since on a coarse grid it costs too little to stay far out."""
+        far = self._states_on(pilot.chain.mesh)[pilot.law.argmax()]
+        is_open = np.isin(np.arange(len(far)), self.layout.axes) & (self.fields.periods == 0)
+        way = np.where(is_open, self.fields.x0 - far, 0.0)
+        rates = [rate_of_staying(self.fields, far + share * way, k) for share in (0.99, 0.9, 0.0)]
+        return grows_without_bound(np.array(rates)[:, None])
+
+    def _holds_when_finer(self, k: float, pilot: Driven) -> bool:
+        """A coarse grid may keep the driven process nearer than it is."""
+        mesh = pilot.chain.mesh
+        fine = self._solved(Mesh(mesh.axes, tuple(4 * count for count in mesh.shape)), k, pilot)
+        return framing.leak(fine) < _MOST_LEAK * self._scale(fine)
+
+    def _pilot(self, k: float) -> tuple[Driven | None, int]:
+        """On the coarsest grid that holds the driven process, and how fine that is."""
+        box = self.start + [[-3], [3]] * self._length
+        *coarser, finest = _FINENESS[len(self.start)]
+        for fineness in coarser:
+            with contextlib.suppress(_RunawayError):
+                pilot = self._framed(k, box, fineness)
+                if pilot is None or len(self.start) > 1 or self._holds_when_finer(k, pilot):
+                    return pilot, fineness
+        return self._framed(k, box, finest), finest
+
     def _wider(self, k: float, pilot: Driven, box: np.ndarray) -> np.ndarray | None:
         """How to widen the box, if the driven process then goes elsewhere."""
         leaks = np.array([[axis.leaks(side) for axis in pilot.chain.mesh.axes] for side in (0, 1)])
@@ -165,7 +200,7 @@ class HybridSolver:
         if len(far := self._distant_features(k, pilot, box)):
             beyond = np.array([box[0] - far.min(axis=0), far.max(axis=0) - box[1]])
             tries.insert(0, np.maximum(beyond / np.ptp(box, axis=0) + _GROWTH, 0) * leaks)
-        found = next((moves for moves in tries if self._goes_elsewhere(k, box, moves)), None)
+        found = next((moves for moves in tries if self._goes_elsewhere(k, pilot, moves)), None)
 
         # The grids would average a narrow well away.
         cell = np.ptp(box, axis=0) / pilot.chain.mesh.shape
@@ -187,9 +222,12 @@ class HybridSolver:
         is_inside = np.all((self.model.faces[0] < z) & (z < self.model.faces[1]), axis=1)
         return z[is_inside & np.any((z < box[0]) | (z > box[1]), axis=1)]
 
-    def _goes_elsewhere(self, k: float, box: np.ndarray, moves: np.ndarray) -> bool:
+    def _goes_elsewhere(self, k: float, pilot: Driven, moves: np.ndarray) -> bool:
+        box = np.array([[axis.low, axis.high] for axis in pilot.chain.mesh.axes]).T
         mesh = self._mesh(box + [[-1], [1]] * moves * np.ptp(box, axis=0), self.policy.multiples[0])
-        counts = mesh.shape * np.minimum(1 + moves.sum(axis=0), 5 if len(box.T) == 1 else 3)
+        counts = pilot.chain.mesh.shape * np.minimum(
+            1 + moves.sum(axis=0), 5 if len(box.T) == 1 else 3
+        )
         try:
             wide = self._solved(Mesh(mesh.axes, tuple(counts.astype(int).tolist())), k)
         except UnresolvedError:  # the fields need not be defined so far out
@@ -204,14 +242,14 @@ class HybridSolver:
         return stages_of(self._stages(float(k), allowance))
 
     def _stages(self, k: float, allowance: Allowance) -> Iterator[Solution]:
-        policy, box = self.policy, self.start + [[-3], [3]] * self._length
-        pilot = None if k and self._diverges(k) else self._framed(k, box)
+        policy = self.policy
+        pilot, fineness = (None, 1) if k and self._diverges(k) else self._pilot(k)
         if pilot is None:
             yield Solution(Outcome.INFINITE, "λ grows without bound with the box")
             return
         box, found = np.array([[axis.low, axis.high] for axis in pilot.chain.mesh.axes]).T, [pilot]
         for multiple in policy.multiples[1:]:
-            found.append(fine := self._solved(self._mesh(box, multiple), k, found[-1]))
+            found.append(fine := self._solved(self._mesh(box, fineness * multiple), k, found[-1]))
             if len(found) < policy.fewest_grids:
                 continue
             table, noise = (
@@ -220,6 +258,8 @@ class HybridSolver:
             used = np.array(policy.multiples[: len(found)])
             values, errors = extrapolate(used, table, noise, policy.highest_order, self.power)
             errors *= 1 if self._is_smeared else 2  # a fixed point's place in its cell is erratic
+            if k and not self._is_smeared:  # there, the grids' values of a may agree by chance
+                errors[A] = max(errors[A], errors[SCGF] * min(fine.response, 1 / abs(k)))
             errors += framing.leak(fine) * np.array(
                 [not fine.chain.is_plain(k), fine.response, 1 + abs(k) * fine.response, 0]
             )

@@ -9,6 +9,9 @@ from ldstop_tf.sampling.grid import framing
 from ldstop_tf.sampling.grid.perron import SCGF, A, Driven
 from ldstop_tf.sampling.grid.policy import Policy
 
+_SAME_ORDER = 0.1  # the most by which two estimates of one order of convergence differ
+_LEAST_ORDER = 0.01
+
 
 class Verdict(NamedTuple):
     outcome: Outcome
@@ -121,19 +124,38 @@ def extrapolate(
     """For each column of `values`, the polynomial in h^power whose limit has moved least lately.
 
     The error is that movement over the last three grids, taken as if convergence were only of
-    first order. So it still holds where a wall or a rough field spoils the expansion.
+    first order. So it still holds where a wall or a rough field spoils the expansion. A pole can
+    make convergence slower still, and then the order that is observed counts.
     """
-    limits, errors = [], []
+    limits, errors, slowest = [], [], np.ones(values.shape[1])
     for order in range(min(highest_order, len(values) - 3) + 1):
         lately = []
-        for end in range(len(values) - 2, len(values) + 1):
+        for end in range(max(len(values) - 3, order + 1), len(values) + 1):
             used = slice(end - order - 1, end)
             squares = (multiples[used] / multiples[-1]) ** power
             apart = squares[:, None] - squares + np.diag(squares)
             weights = np.prod(squares[:, None] / apart, axis=1)
             lately.append(weights @ values[used])
-        moved = np.abs(lately[2] - lately[:2]) / (multiples[-1] / multiples[-3:-1, None] - 1)
-        limits.append(lately[2])
-        errors.append(moved.max(axis=0) / 2 + np.sqrt(weights**2 @ noise[used] ** 2))
-    best, columns = np.argmin(errors, axis=0), np.arange(values.shape[1])
-    return np.array(limits)[best, columns], np.array(errors)[best, columns]
+        rounding = np.sqrt(weights**2 @ noise[used] ** 2)
+        if len(lately) == 4:
+            slowest = np.minimum(slowest, _observed_order(multiples[-4:], lately, rounding))
+
+        moved = np.abs(lately[-1] - lately[-3:-1]) / (multiples[-1] / multiples[-3:-1, None] - 1)
+        limits.append(lately[-1])
+        errors.append((moved.max(axis=0) / 2, rounding))
+
+    truncation, rounding = np.moveaxis(np.array(errors), 1, 0)
+    total = truncation * (2 - slowest) / slowest + rounding  # for a small order, all that is left
+    best, columns = np.argmin(total, axis=0), np.arange(values.shape[1])
+    return np.array(limits)[best, columns], total[best, columns]
+
+
+@np.errstate(all="ignore")
+def _observed_order(multiples: np.ndarray, values: list, noise: np.ndarray) -> np.ndarray:
+    """For each column, the p < 1 if four values approach their limit as h^p; else 1."""
+    changes, logs = np.diff(values, axis=0), np.log(multiples)
+    slopes = changes / np.diff(logs)[:, None]
+    orders = np.log(slopes[:-1] / slopes[1:]) / ((logs[2:] - logs[:-2]) / 2)[:, None]
+    is_steady = np.abs(orders[0] - orders[1]) < _SAME_ORDER
+    is_steady &= (np.abs(changes).min(axis=0) > 10 * noise) & (orders[1] > -_SAME_ORDER)
+    return np.where(is_steady, orders.min(axis=0).clip(_LEAST_ORDER, 1.0), 1.0)

@@ -1,0 +1,92 @@
+"""Sums whose limit is far from what their nodes show: heavy tails, poles and coarse cells."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from scipy import special, stats
+
+import ldstop_tf as ld
+from ldstop_tf._backend.distributions import tfd
+from ldstop_tf.core.faults import Fault
+
+pytestmark = pytest.mark.filterwarnings("ignore::ldstop_tf.errors.LDSTOPWarning")
+
+POSITION = ld.Observable(f=lambda x: x[:, 0])
+
+
+def shot_noise():
+    return ld.Diffusion(lambda x: -x, 0.0, 1.0, jumps=lambda x: ((x + 1)[:, None], 2 + 0 * x))
+
+
+def hawkes():
+    return ld.Diffusion(lambda x: 1 - x, 0.0, 1.0, jumps=lambda x: ((x + 0.5)[:, None], x))
+
+
+def fitted(process, observable, k):
+    return ld.LDSTOPTrainer(process, observable, seed=0).fit(k, verbose=0).points[0]
+
+
+def assert_covers(point, scgf):
+    k, h = point.k, 1e-4
+    a = (8 * (scgf(k + h) - scgf(k - h)) - (scgf(k + 2 * h) - scgf(k - 2 * h))) / (12 * h)
+    assert point.status == "ok"
+    assert abs(point.scgf - scgf(k)) < 3 * point.scgf_err
+    assert abs(point.a - a) < 3 * point.a_err + 1e-10
+
+
+@pytest.mark.parametrize(
+    "law, f, k, scgf",
+    [
+        (
+            stats.cauchy(),
+            lambda x: np.log(np.abs(x)),
+            0.5,
+            lambda k: -np.log(np.cos(np.pi * k / 2)),
+        ),
+        (stats.pareto(2.0), np.log, 1.5, lambda k: np.log(2 / (2 - k))),
+        (tfd.Zipf(3.0), tf.math.log, 0.5, lambda k: np.log(special.zeta(3 - k) / special.zeta(3))),
+        (tfd.Zipf(3.0), tf.math.log, -1, lambda k: np.log(special.zeta(3 - k) / special.zeta(3))),
+    ],
+    ids=["Cauchy", "Pareto", "Zipf", "Zipf, tilted inward"],
+)
+def test_a_power_law_tail_is_in_the_error(law, f, k, scgf):
+    point = fitted(ld.IID(law), ld.Observable(f=f), k)
+    assert_covers(point, scgf)
+    assert point.scgf_err < 1e-6
+
+
+def test_independent_draws_are_not_said_to_mix_slowly():
+    point = fitted(ld.IID(stats.gamma(0.05)), ld.Observable(f=np.log), -0.06)
+    assert point.status != "ok"
+    assert Fault.NOT_MIXED not in point.faults
+
+
+@pytest.mark.parametrize("k", [-3, 2])
+def test_shot_noise_obeys_campbell_s_theorem(k):
+    assert_covers(fitted(shot_noise(), POSITION, k), lambda k: 2 * np.expm1(k))
+
+
+def test_a_hawkes_process_diverges_only_past_its_edge():
+    """λ is the smaller root of λ = exp(k + λ/2) − 1, which exists up to k = ln 2 − 1/2."""
+    count = ld.Observable(jump=1.0)
+    assert_covers(
+        fitted(hawkes(), count, 0.1),
+        lambda k: -1 - 2 * special.lambertw(-np.exp(k - 0.5) / 2).real,
+    )
+    assert fitted(hawkes(), count, 0.25).status == "diverged"
+
+
+def test_a_pole_near_hardy_s_constant():
+    """The eigenfunction is a power of x, so grids converge as a small power of their spacing."""
+    process = ld.Diffusion(lambda x: 1 / x - x, 1.0, 1.0)
+    point = fitted(process, ld.Observable(f=lambda x: x[:, 0] ** -2.0), 0.124)
+    assert_covers(point, lambda k: 0.5 - np.sqrt(0.25 - 2 * k))
+
+
+def test_a_strong_tilt_of_jumps_stays_on_a_grid():
+    def jumps(x):
+        return np.stack([x + 1, x - 0.5], axis=1), np.hstack([0.5 + 0 * x, 1 + 0 * x])
+
+    point = fitted(ld.Diffusion(lambda x: -x, 0.5, 0.0, jumps=jumps), POSITION, -4)
+    assert "grid" in point.method
+    assert_covers(point, lambda k: k**2 / 8 + np.expm1(k) / 2 + np.expm1(-k / 2))
