@@ -277,7 +277,10 @@ class Propagator:
         entries = np.concatenate([np.hstack([dt * moves, dt * stays - pole]) for pole in _POLES])
         first = size * np.arange(len(entries))[:, None]
         places = tuple((first + np.append(part, states)).ravel() for part in ledger[:2])
-        factors = resolvent.dominant_lu(sparse.csc_array((entries.ravel(), places)))
+        try:
+            factors = resolvent.dominant_lu(sparse.csc_array((entries.ravel(), places)))
+        except RuntimeError as error:  # the rates span more digits than there are
+            raise UnaffordableError from error
         waves, value = np.ones((len(omegas), size), complex), shift * task.horizon
         for _ in range(steps):
             solved = factors.solve(np.tile(waves.ravel(), len(_POLES))).reshape(len(_POLES), -1)

@@ -12,6 +12,7 @@ from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.point import Point
 from ldstop_tf.core.policies import STEPPING
 from ldstop_tf.errors import TimeStepError
+from ldstop_tf.processes import far_trips
 from ldstop_tf.processes.boundary_terms import BoundaryTerms
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.processes.walls import Walls, g_jumps
@@ -166,6 +167,8 @@ class DiffusionSearch(Search):
 
     def explodes(self, k: float) -> bool:
         """Getting there in time costs a multiple of x², and at most as much again as holding."""
+        if self.fields.noise_varies:
+            return far_trips.earns_without_bound(self.fields, k)
         return self._outgrows(k, 2, 2)
 
     def extent(self) -> tuple[float, float]:

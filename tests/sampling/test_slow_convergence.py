@@ -90,3 +90,28 @@ def test_a_strong_tilt_of_jumps_stays_on_a_grid():
     point = fitted(ld.Diffusion(lambda x: -x, 0.5, 0.0, jumps=jumps), POSITION, -4)
     assert "grid" in point.method
     assert_covers(point, lambda k: k**2 / 8 + np.expm1(k) / 2 + np.expm1(-k / 2))
+
+
+def test_flips_of_sign_leave_the_square_alone():
+    """Near the edge the box is so wide that the first grids have a phase of their own."""
+    process = ld.Diffusion(lambda x: -x, 1.0, 0.0, jumps=lambda x: (-x[:, None], 3 + 0 * x))
+    point = fitted(process, ld.Observable(f=lambda x: x[:, 0] ** 2), 0.49)
+    assert point.status == "ok"
+    assert point.scgf == pytest.approx((1 - 0.02**0.5) / 2, abs=3 * point.scgf_err)
+
+
+def test_a_fixed_point_that_repels_is_no_phase():
+    """With disasters, ∫x dt is T + N ln 0.7 less a boundary term, and N is Poisson."""
+    process = ld.Diffusion(
+        lambda x: x * (1 - x), 0.0, 0.5, jumps=lambda x: (0.7 * x[:, None], 1 + 0 * x)
+    )
+    (point,) = ld.LDSTOPTrainer(process, POSITION, seed=0).fit(-1, seconds=15, verbose=0).points
+    assert point.status != "ok" or abs(point.scgf - (1 / 0.7 - 2)) < 4 * point.scgf_err
+
+
+def test_the_average_of_a_log_normal_price_has_no_exponential_moment():
+    price = ld.Diffusion(lambda x: 0.05 * x, lambda x: 0.2 * x, 1.0)
+    found = ld.LDSTOPTrainer(price, POSITION, seed=0).log_mgf([0.5, -0.5], 1.0, verbose=0)
+    assert found.value[0] == np.inf
+    # By Jensen's inequality it is above k times the mean, and the variance is small.
+    assert 0 < found.value[1] + 0.5 * np.expm1(0.05) / 0.05 < 0.01

@@ -15,7 +15,7 @@ from ldstop_tf.controls import grids
 from ldstop_tf.core.solving import Allowance, Outcome, Solution
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.processes.holding import features_of, rate_of_staying
-from ldstop_tf.sampling.grid import framing, perron
+from ldstop_tf.sampling.grid import false_phases, framing, perron
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.perron import SCGF, A, Driven
 from ldstop_tf.sampling.grid.policy import HYBRID_POLICIES, UnresolvedError
@@ -175,10 +175,10 @@ class HybridSolver:
         return grows_without_bound(np.array(rates)[:, None])
 
     def _holds_when_finer(self, k: float, pilot: Driven) -> bool:
-        """A coarse grid may keep the driven process nearer than it is."""
+        """A coarse grid may keep the driven process nearer than it is, or further."""
         mesh = pilot.chain.mesh
         fine = self._solved(Mesh(mesh.axes, tuple(4 * count for count in mesh.shape)), k, pilot)
-        return framing.leak(fine) < _MOST_LEAK * self._scale(fine)
+        return framing.leak(fine) < _MOST_LEAK * self._scale(fine) and not self._is_steep(fine)
 
     def _pilot(self, k: float) -> tuple[Driven | None, int]:
         """On the coarsest grid that holds the driven process, and how fine that is."""
@@ -275,6 +275,8 @@ class HybridSolver:
                 errors[:2] <= policy.worst_error * np.array(sizes) + 100 * fine.noise[:2]
             ):
                 raise UnresolvedError("the grids disagree")
+            if self._is_point_mass(found) and false_phases.sits_on_a_repeller(self.sheets, fine):
+                raise UnresolvedError("the driven process collapses on to a point that repels")
             if outcome is Outcome.SETTLED and self._is_coarse(found):
                 if is_last:
                     raise UnresolvedError("the finest is too coarse")
@@ -283,7 +285,13 @@ class HybridSolver:
 
     def _is_coarse(self, found: list[Driven]) -> bool:
         """Where there is noise, the heaviest node must lose weight as the cells shrink."""
-        return bool(self._is_smeared and found[-1].law.max() > 0.98 * found[-3].law.max())
+        return (self._is_smeared and self._is_point_mass(found)) or self._is_steep(found[-1])
+
+    def _is_point_mass(self, found: list[Driven]) -> bool:
+        return bool(found[-1].law.max() > 0.98 * found[-3].law.max())
+
+    def _is_steep(self, driven: Driven) -> bool:
+        return false_phases.peclet_number(self.sheets, driven) > self.policy.coarseness
 
     def _solution(self, k: float, verdict: Verdict, found: list[Driven]) -> Solution:
         mesh, to_axes = found[-1].chain.mesh, np.eye(len(self.fields.x0))[self.layout.axes]
