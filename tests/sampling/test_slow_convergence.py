@@ -115,3 +115,19 @@ def test_the_average_of_a_log_normal_price_has_no_exponential_moment():
     assert found.value[0] == np.inf
     # By Jensen's inequality it is above k times the mean, and the variance is small.
     assert 0 < found.value[1] + 0.5 * np.expm1(0.05) / 0.05 < 0.01
+
+
+@pytest.mark.parametrize("centre", [1.0, 1.37, 1.81])
+def test_a_drift_whose_second_derivative_jumps(centre):
+    """At k = 0 the law is exp(−2U), whose mean is an integral."""
+
+    def energy(x):
+        return x**2 / 2 - np.maximum(1 - (x - centre) ** 2 / 0.04, 0) ** 3
+
+    def force(x):
+        return -x - 150 * (x - centre) * np.maximum(1 - (x - centre) ** 2 / 0.04, 0) ** 2
+
+    x = np.linspace(-8, 8, 1_600_001)
+    point = fitted(ld.Diffusion(force, 1.0, 0.0), POSITION, 0.0)
+    assert point.status == "ok"
+    assert abs(point.a - special.softmax(-2 * energy(x)) @ x) < 3 * point.a_err + 1e-12

@@ -50,15 +50,16 @@ class Chain(NamedTuple):
 
 
 def rough_drifts(model: Model, mesh: Mesh, importance: np.ndarray, splits: int) -> list[int]:
-    """The components of the drift that have steps or kinks."""
+    """The components of the drift that have steps or kinks, in themselves or in a derivative."""
 
-    def is_rough(name: str, axis: int) -> bool:
-        return quadrature.average(model, name, axis, mesh, importance, splits).is_rough
+    def averaged(name: str, axis: int) -> quadrature.Integrals:
+        return quadrature.average(model, name, axis, mesh, importance, splits)
 
     axes = range(model.size)
-    if model.fields.noise_varies and any(is_rough("variances", axis) for axis in axes):
+    if model.fields.noise_varies and any(averaged("variances", axis).is_rough for axis in axes):
         raise UnresolvedError("the noise has a step or a kink")
-    return [axis for axis in axes if is_rough("drift", axis)]
+    drifts = [averaged("drift", axis) for axis in axes]
+    return [axis for axis in axes if drifts[axis].is_rough or drifts[axis].has_feature.any()]
 
 
 def build_chain(

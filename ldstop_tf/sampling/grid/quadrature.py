@@ -27,6 +27,7 @@ class Integrals(NamedTuple):
     variance: np.ndarray  # of what was left unresolved
     roughness: np.ndarray  # about the height of a step in each cell; of order h⁴ where smooth
     is_rough: bool  # whether smaller pieces looked no smoother
+    has_feature: np.ndarray  # whether small pieces of each cell still hold a kink, however mild
 
 
 def _lattice(count: int, size: int) -> np.ndarray:
@@ -52,6 +53,7 @@ def integrate(
     boxed = np.eye(len(lattice)).reshape(-1, *[5] * size)
     fourth = np.hstack([np.diff(boxed, 4, axis=i + 1).reshape(len(boxed), -1) for i in range(size)])
     total, variance = np.zeros((count, 2**size)), np.zeros(count)
+    has_feature = np.zeros(count, bool)
     cells, origins, side, is_rough = np.arange(count), np.zeros((count, 1, size)), 1.0, False
     while len(cells):
         values = integrand(cells, origins + side * lattice / 4)
@@ -61,6 +63,7 @@ def integrate(
         roughness = np.abs(values @ fourth).max(axis=1)
         roughness *= roughness > 1e-11 * np.abs(values[:, 0])
         if (heights := detail(cells, origins[:, 0], origins[:, 0] + side)) is not None:
+            has_feature[cells[heights > 0]] |= side < 0.2
             is_missed = _SEEN * heights > roughness + 1e-11 * np.abs(values[:, 0])
             roughness = np.where(is_missed, heights, roughness)
             span = np.where(is_missed, heights, span)
@@ -89,7 +92,7 @@ def integrate(
         parts = 2 if size > 1 else 8 if split.sum() > 32 else 128  # each round costs a call
         cells, side = np.repeat(cells[split], parts**size), side / parts
         origins = (origins[split] + side * _lattice(parts, size)).reshape(-1, 1, size)
-    return Integrals(total, variance, whole, is_rough)
+    return Integrals(total, variance, whole, is_rough, has_feature)
 
 
 def average(
@@ -129,4 +132,5 @@ def average(
         np.bincount(nodes.ravel(), part.repeat(2**size), mesh.size) / 2**size * ~beside
         for part in (found.variance, found.roughness)
     )
-    return Integrals(values, variance, roughness, found.is_rough)
+    has_feature = np.isin(np.arange(mesh.size), nodes[found.has_feature]) & ~beside
+    return Integrals(values, variance, roughness, found.is_rough, has_feature)
