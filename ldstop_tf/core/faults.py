@@ -128,6 +128,11 @@ class Fault(enum.Enum):
         "λ is infinite at this k, so rare paths may make this value infinite too.",
         "Use a smaller k.",
     )
+    SINGULAR_END = (
+        "Paths end where the noise vanishes or the drift has a pole, or very near there, and "
+        "neither a grid nor a time step resolves that.",
+        "End them further from that place, or use the scale function as the coordinate.",
+    )
     EXPLODES = "E[exp(k T A)] is infinite.", "Use a smaller k, or a shorter horizon."
     ERROR_ABOVE_ASKED = (
         "The error is above the tolerance asked for.",

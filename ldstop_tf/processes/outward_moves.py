@@ -15,10 +15,11 @@ from ldstop_tf.processes.rule import Rule
 
 _REPEATS = np.array([1e5, 1e6, 1e7])  # of a move; beyond them, g(x, y) would lose its digits
 _MOST_RAYS = 64
+_CHECKED = 4096  # states along a ray, for one at which paths end
 
 
 class OutwardMoves:
-    """For a rule with a `g` on an unbounded space, and some of its typical states."""
+    """For a rule on an unbounded space, and some of its typical states."""
 
     needs_tail_test = False
 
@@ -44,9 +45,16 @@ class OutwardMoves:
             taken = following.reshape(*weights.shape, -1) - states[:, None]
             along = taken @ steps[move] / (steps[move] @ steps[move])
             is_parallel = np.isclose(taken, along[..., None] * steps[move]).all(axis=2)
-            if np.all(weights >= 0) and np.allclose(along[:, move], 1):
+            is_alive = not (rule.killing and self._ends_on_the_way(steps[move]))
+            if is_alive and np.all(weights >= 0) and np.allclose(along[:, move], 1):
                 rays.append((np.where(is_parallel, along, np.nan), weights, f, g))
         return rays
+
+    def _ends_on_the_way(self, step: np.ndarray) -> bool:
+        repeats = np.concatenate([np.arange(_CHECKED), _REPEATS])
+        states = self._start + np.multiply.outer(repeats, step).reshape(-1, *self.rule.shape)
+        killing = self.rule.killing
+        return bool(killing and np.any(killing(tf.constant(states, self.rule.precision))))
 
     @np.errstate(all="ignore")
     def _rates(self, k: float) -> np.ndarray:
@@ -72,6 +80,21 @@ class OutwardMoves:
         with np.errstate(invalid="ignore"):
             lasts = rates[-1] >= rates[-2] - 1e-3 * np.abs(rates[-1])
         return float(np.max(rates.min(axis=0), where=lasts, initial=-np.inf))
+
+    @np.errstate(all="ignore")
+    def explodes(self, k: float) -> bool:
+        """Whether E[exp(k T A)] is infinite at every time, for a rule in continuous time.
+
+        Making n moves in a fixed time costs about n ln n, and staying costs the escape rate. So it
+        is if k f outgrows every multiple of those.
+        """
+        for along, weights, f, g in self._rays:
+            is_forward = np.isclose(along, 1) & (weights > 0)
+            slowness = np.where(is_forward, np.abs(np.log(weights)) + np.abs(k * g), np.inf)
+            cost = _REPEATS * (np.log(_REPEATS) + slowness.min(axis=1)) + weights.sum(axis=1)
+            if grows_without_bound((k * f / cost)[:, None]):
+                return True
+        return False
 
     def is_gradient(self) -> bool:
         """Whether far away, g is opposite for opposite steps."""

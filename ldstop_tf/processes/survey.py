@@ -206,6 +206,11 @@ class Survey(Search):
             gains.append(np.where(reachable, gain, np.nan))
         return grows_without_bound(np.array(gains))
 
+    def explodes(self, k: float) -> bool:
+        if self.bounded or not self.rule.timed:
+            return False
+        return OutwardMoves(self.rule, self.states[3]).explodes(k)
+
     def runaway_paths(self, typical: np.ndarray) -> OutwardMoves | None:
         return None if self.bounded or not self.rule.has_g else OutwardMoves(self.rule, typical)
 

@@ -119,6 +119,10 @@ class FiniteTimes:
     def _extent(self) -> tuple[float, float]:
         return self.simulator.dynamics.search.extent()
 
+    @functools.cached_property
+    def _singular_end(self) -> Fault | None:
+        return plan.singular_end(self.simulator.dynamics, is_fine=False)
+
     def _sums(self, start: Start, budget: Budget) -> Sums | None:
         if self.parts.sampled:
             return None
@@ -191,6 +195,8 @@ class FiniteTimes:
         if finding.value == np.inf:
             return finding.doubted(Fault.EXPLODES)
 
+        if finding.error:
+            finding = finding.doubted(self._singular_end)
         if not question.k and finding.value > 0:  # a probability, which only its error put above 1
             finding = finding._replace(value=0.0)
         if not settings.has_tolerance and _hides_escape(question, finding):

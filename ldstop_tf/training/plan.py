@@ -17,6 +17,7 @@ from ldstop_tf.controls.regions import RegionPotential
 from ldstop_tf.controls.widened import RidgePotential, WidenedPotential
 from ldstop_tf.core.dynamics import Dynamics, Simulator
 from ldstop_tf.core.events import Start, Sums
+from ldstop_tf.core.faults import Fault
 from ldstop_tf.core.solving import Solver
 from ldstop_tf.core.space import Space
 from ldstop_tf.errors import InputError
@@ -43,7 +44,9 @@ from ldstop_tf.sampling.finite.lists import DrawSums, MatrixSums, RuleSums
 from ldstop_tf.sampling.gaussian import GaussianSolver
 from ldstop_tf.sampling.grid import grid_solver, separated_solver
 from ldstop_tf.sampling.grid.hybrid import hybrid_solver
+from ldstop_tf.sampling.grid.model import Model
 from ldstop_tf.sampling.grid.sheets import Layout
+from ldstop_tf.sampling.grid.walls import has_singular_end
 from ldstop_tf.sampling.guided import GuidedMean
 from ldstop_tf.sampling.listed import BracketedMean, TableMean
 from ldstop_tf.sampling.matrix_product import MatrixProductSolver, read_chain
@@ -59,6 +62,8 @@ GRID, REGION, WIDENED = "GridPotential", "RegionPotential", "WidenedPotential"  
 MATRIX_PRODUCT, TABLE = "MatrixProductPotential", "TablePotential"
 SHEETS = f"{GRID} on sheets"
 _HARD_TRAININGS = 30
+_MOST_EXAMINED_AXES = 8  # for a singular end
+_RESOLUTION, _FINE_RESOLUTION = 0.02, 1e-4  # as shares of the way from x0 to an end
 _TABULATED = "windows"
 
 
@@ -233,6 +238,21 @@ def unvisited_states(dynamics: Dynamics) -> UnvisitedStates | None:
         case KernelDynamics() | BlackBoxDynamics():
             return dynamics.unvisited_steps()
     return None
+
+
+def singular_end(dynamics: Dynamics, is_fine: bool) -> Fault | None:
+    """The fault if paths of a diffusion end at a singular place.
+
+    Only the grids for long times are fine enough to tell it from a regular place nearby.
+    """
+    if not (isinstance(dynamics, DiffusionDynamics) and dynamics.fields.killing):
+        return None
+    start = dynamics.fields.x0.astype(float)
+    if len(start) > _MOST_EXAMINED_AXES:
+        return None
+    model = Model(dynamics.fields, np.eye(len(start)))
+    closest = _FINE_RESOLUTION if is_fine else _RESOLUTION
+    return Fault.SINGULAR_END if has_singular_end(model, start, closest) else None
 
 
 def own_starts(dynamics: Dynamics) -> np.ndarray:

@@ -15,7 +15,7 @@ from ldstop_tf.core.policies import STEPPING
 from ldstop_tf.gradients import Job
 from ldstop_tf.sampling import scouts
 from ldstop_tf.schedules import Grid
-from ldstop_tf.training import far_states, verdict
+from ldstop_tf.training import far_states, plan, verdict
 from ldstop_tf.training.hooks import Hooks, Host
 from ldstop_tf.training.progress import Approach, Findings, Polynomial, Progress, Snapshot, Working
 from ldstop_tf.training.updates import Updates
@@ -206,6 +206,9 @@ class Sweep:
             self.simulator.compare_with_numpy(self.typical.walkers)
         self.simulator.compare_with_numpy(point.walkers)
 
+        if point.is_usable and self.simulator.traits.killed:
+            is_summed = point.stride == 1  # only walkers have a longer one
+            point = point.doubted(plan.singular_end(self.simulator.dynamics, is_summed))
         if point.status == UNCONVERGED and self.clock.is_out:
             point = point.doubted(Fault.OUT_OF_TIME)
         self.finished[point.k] = point

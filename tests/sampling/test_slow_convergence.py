@@ -131,3 +131,48 @@ def test_a_drift_whose_second_derivative_jumps(centre):
     point = fitted(ld.Diffusion(force, 1.0, 0.0), POSITION, 0.0)
     assert point.status == "ok"
     assert abs(point.a - special.softmax(-2 * energy(x)) @ x) < 3 * point.a_err + 1e-12
+
+
+@pytest.mark.parametrize(
+    "process, end",
+    [
+        (ld.Diffusion(0.3, np.sqrt, 1.0), 0.0),
+        (ld.Diffusion(0.25, np.sqrt, 1.0), 1e-3),
+        (ld.Diffusion(lambda x: 0.45 / x, 1.0, 1.0), 0.0),
+    ],
+    ids=["square root", "near its zero", "Bessel"],
+)
+def test_a_singular_end_is_named(process, end):
+    trainer = ld.LDSTOPTrainer(process.killed(lambda x: x[:, 0] <= end), seed=0)
+    assert (
+        Fault.of(trainer.log_survival(2.0, seconds=5, verbose=0).reasons[0]) is Fault.SINGULAR_END
+    )
+
+
+def test_an_end_with_no_push_is_regular():
+    """Four times Feller's diffusion is a squared Bessel process of dimension 0."""
+    process = ld.Diffusion(0.0, np.sqrt, 1.0).killed(lambda x: x[:, 0] <= 0)
+    found = ld.LDSTOPTrainer(process, seed=0).log_survival(2.0, verbose=0)
+    assert found.status == "ok"
+    assert found.value == pytest.approx(np.log(-np.expm1(-1)), abs=3 * found.error[0])
+
+
+def test_hardy_s_bound_at_a_finite_time():
+    """The Hartman–Watson law gives the mean inside it."""
+    process = ld.Diffusion(lambda x: 1 / x, 1.0, 1.0)
+    trainer = ld.LDSTOPTrainer(process, ld.Observable(f=lambda x: x[:, 0] ** -2.0), seed=0)
+    found = trainer.log_mgf([0.124, 0.13], 1.0, seconds=20, verbose=0)
+
+    y = np.linspace(0, 12, 100_001)
+    density = y**1.5 * np.exp(-(1 + y**2) / 2) * special.iv(np.sqrt(0.25 - 2 * 0.124), y)
+    assert abs(found.value[0] - np.log(np.trapezoid(density, y))) < 4 * found.error[0]
+    assert found.value[1] == np.inf
+
+
+def test_the_square_of_a_count_has_no_exponential_moment():
+    """Reaching n in time costs n ln n."""
+    network = ld.models.ReactionNetwork([[0], [1]], [[1], [0]], [2.0, 1.0], [0])
+    trainer = ld.LDSTOPTrainer(network, ld.Observable(f=lambda x: x[:, 0] ** 2))
+    found = trainer.log_mgf([0.005, -0.005], 1.0, verbose=0)
+    assert found.value[0] == np.inf
+    assert found.status[1] == "ok"

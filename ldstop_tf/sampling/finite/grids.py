@@ -46,6 +46,8 @@ class GridSums:
 
     @np.errstate(all="ignore")
     def answer(self, question: Question) -> Finding | None:
+        if self.solver.explodes(question.k):
+            return Finding(np.inf, 0.0, "a pole of f beats Hardy's bound", question.k)
         with contextlib.suppress(UnaffordableError, UnresolvedError):
             pilot, touched = self._framed(question)
             if touched == np.inf:

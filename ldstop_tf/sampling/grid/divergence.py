@@ -16,8 +16,7 @@ _STEERING = 10.0  # generous, for the terms of higher order in the noise
 def diverges(terrain: Terrain, k: float) -> bool:
     """A loop is `[4, d]`: its centre, two half axes, and its turns about periodic axes."""
     model, random = terrain.model, np.random.RandomState(0)
-    poles = np.argwhere(np.isfinite(terrain.walls) & (terrain.walls != model.walls))
-    if k and any(_falls_in(terrain, k, *wall) for wall in poles):
+    if falls_into_a_pole(terrain, k):
         return True
     if not k or (np.isfinite(terrain.walls).all(axis=0) | ~model.is_open).all():
         return False
@@ -41,6 +40,12 @@ def diverges(terrain: Terrain, k: float) -> bool:
     if model.is_killed(terrain.centre + np.outer(_RADII, best[0] * terrain.width)).any():
         return False
     return bool(len(rises) == _RISES and growing and net[last[-1]] > 0)
+
+
+def falls_into_a_pole(terrain: Terrain, k: float) -> bool:
+    """Then E[exp(k T A)] is infinite at every time too."""
+    poles = np.argwhere(np.isfinite(terrain.walls) & (terrain.walls != terrain.model.walls))
+    return bool(k) and any(_falls_in(terrain, k, *wall) for wall in poles)
 
 
 def _falls_in(terrain: Terrain, k: float, side: int, axis: int) -> bool:

@@ -11,7 +11,7 @@ from ldstop_tf.processes.distant_features import FeatureSearch
 from ldstop_tf.processes.fields import Fields
 from ldstop_tf.sampling.grid import framing, landmarks, perron
 from ldstop_tf.sampling.grid.chain import build_chain, rough_drifts
-from ldstop_tf.sampling.grid.divergence import diverges
+from ldstop_tf.sampling.grid.divergence import diverges, falls_into_a_pole
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.model import Model, uncorrelating_basis
 from ldstop_tf.sampling.grid.perron import CURVATURE, RATE, SCGF, A, Driven
@@ -99,6 +99,12 @@ class GridSolver:
         with contextlib.suppress(UnresolvedError):
             return diverges(self._terrain, k)
         return False
+
+    @np.errstate(all="ignore")
+    def explodes(self, k: float) -> bool:
+        """Whether a pole of f makes E[exp(k T A)] infinite at every time."""
+        width = widths(self.model, self.origin[None])[0]
+        return falls_into_a_pole(landmarks.Terrain(self.model, self.walls, self.origin, width), k)
 
     def stages(self, k: float, start: np.ndarray, allowance: Allowance) -> Iterator[Solution]:
         for stage in stages_of(self._stages(float(k), allowance)):

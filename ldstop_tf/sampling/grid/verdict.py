@@ -157,5 +157,5 @@ def _observed_order(multiples: np.ndarray, values: list, noise: np.ndarray) -> n
     slopes = changes / np.diff(logs)[:, None]
     orders = np.log(slopes[:-1] / slopes[1:]) / ((logs[2:] - logs[:-2]) / 2)[:, None]
     is_steady = np.abs(orders[0] - orders[1]) < _SAME_ORDER
-    is_steady &= (np.abs(changes).min(axis=0) > 10 * noise) & (orders[1] > -_SAME_ORDER)
+    is_steady &= np.abs(changes).min(axis=0) > 3 * noise
     return np.where(is_steady, orders.min(axis=0).clip(_LEAST_ORDER, 1.0), 1.0)

@@ -7,6 +7,7 @@ from ldstop_tf.sampling.grid.model import Model
 _LENGTHS = 2.0 ** np.arange(-120, 120, 0.5)
 _DISTANCES = 2.0 ** np.arange(-20, 70, 1 / 32)  # in widths
 _SIDES = np.array([-1.0, 1.0])
+_LEAST_PUSH = 0.02  # of Feller's exponent, below which an end counts as regular
 _SWELLING = 100.0  # of the variance
 _LONGEST_SLIDE = 30.0  # down a constant drift, in units of D / |F|
 _WEAKEST, _OUT_OF_REACH, _OVERFLOWING = 1e-4, 1e4, 1e60  # barriers, in units of the noise
@@ -67,6 +68,26 @@ def find_faces(model: Model, start: np.ndarray) -> np.ndarray:
         ):
             faces[side, axis] = (start + step)[axis]
     return faces
+
+
+@np.errstate(all="ignore")
+def has_singular_end(model: Model, start: np.ndarray, closest: float) -> bool:
+    """Whether paths end on a plane that they reach against a singular push, by Feller's test.
+
+    At a distance d let β = 2 F d / D, with F pointing away from the plane. It tends to 0 at a
+    regular end. If it stays between 0 and 1, paths arrive, and survival goes as d^(1 − β) there,
+    which neither a grid nor Euler's steps follow. `closest` is the d that is resolved, as a share
+    of the distance from `start`.
+    """
+    faces = find_faces(model, start)
+    for side, axis in np.argwhere(np.isfinite(faces) & (faces != model.walls)):
+        gaps = (start - faces[side])[axis] * np.array([1e-9, closest, 4 * closest])
+        z = np.tile(start, (len(gaps), 1))
+        z[:, axis] = faces[side, axis] + gaps
+        limit, near, further = 2 * model.drift(z)[:, axis] * gaps / model.variances(z)[:, axis]
+        if limit < 1 - 1e-6 and near > max(_LEAST_PUSH, further / 2):
+            return True
+    return False
 
 
 def _first_end(model: Model, start: np.ndarray, ray: np.ndarray) -> float:
