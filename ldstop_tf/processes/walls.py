@@ -22,9 +22,9 @@ class Walls:
         return self.fields.noise_varies or not self.fields.reading("drift").form.regular
 
     def is_open(self, start: np.ndarray, end: np.ndarray) -> bool:
-        """Whether there is no wall, at any scale, between two states."""
+        """Whether there is no wall, at any scale, between two states, and the drift is known."""
         on_the_way = start + 0.5 ** np.linspace(0, _HALVINGS, 4096)[:, None] * (end - start)
-        if self._is_killed(on_the_way).any():
+        if self._is_killed(on_the_way).any() or self.loses_digits(start, end):
             return False
         if not self.possible:
             return True
@@ -34,6 +34,16 @@ class Walls:
         shares = np.append(0.0, shares[clear])
         stops = start + shares[:, None] * (end - start)
         return not self._between(stops[:-1], stops[1:]).pole.any()
+
+    @np.errstate(all="ignore")
+    def loses_digits(self, start: np.ndarray, end: np.ndarray) -> bool:
+        """Whether the drift grows far out and then rounds to 0, as a difference quotient does."""
+        states = start + 0.5 ** np.arange(_HALVINGS)[:, None] * (end - start)
+        drift = np.abs(self.fields.drift(tf.constant(states, self.fields.precision)))
+        peaks = states[np.nan_to_num(drift, posinf=0.0).argmax(axis=0)]
+        far = np.finfo(self.fields.precision).eps ** -0.3 * (1 + np.abs(start).max())
+        is_far = np.abs(peaks - start).max(axis=1) > far
+        return bool(np.any((drift[0] == 0) & drift.any(axis=0) & is_far))
 
     def stopped(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """`ends`, with those behind a wall drawn back towards their `starts`."""

@@ -176,3 +176,21 @@ def test_the_square_of_a_count_has_no_exponential_moment():
     found = trainer.log_mgf([0.005, -0.005], 1.0, verbose=0)
     assert found.value[0] == np.inf
     assert found.status[1] == "ok"
+
+
+def test_a_cusp_of_the_potential_is_no_wall():
+    """The process is symmetric, so λ is even and not negative."""
+    process = ld.Diffusion(lambda x: -x - 0.5 * x / np.abs(x) ** 1.5, 1.0, 0.5)
+    (point,) = ld.LDSTOPTrainer(process, POSITION, seed=0).fit(-1, seconds=5, verbose=0).points
+    assert point.status != "ok" or point.scgf > 0
+
+
+def test_a_force_from_a_difference_quotient_does_not_vanish_far_away():
+    def energy(x):
+        return x**2 / 2 + np.cos(x)
+
+    process = ld.Diffusion(lambda x: (energy(x - 1e-6) - energy(x + 1e-6)) / 2e-6, 1.0, 0.2)
+    (point,) = ld.LDSTOPTrainer(process, POSITION, seed=0).fit(0.7, seconds=8, verbose=0).points
+    exact = fitted(ld.Diffusion(lambda x: np.sin(x) - x, 1.0, 0.2), POSITION, 0.7)
+    assert point.status != "diverged"
+    assert point.status != "ok" or abs(point.scgf - exact.scgf) < 4 * point.scgf_err + 1e-8

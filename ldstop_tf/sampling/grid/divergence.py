@@ -6,6 +6,7 @@ which are the best ones for a linear process; a point is an ellipse too.
 
 import numpy as np
 
+from ldstop_tf.processes.walls import Walls
 from ldstop_tf.sampling.grid.landmarks import Terrain
 
 _RADII = 2.0 ** np.arange(2, 60, 0.5)  # in widths
@@ -39,7 +40,11 @@ def diverges(terrain: Terrain, k: float) -> bool:
     growing = np.all(rises > 1e-9 * gross[last[1:]]) and np.all(rises[1:] > 0.999 * rises[:-1])
     if model.is_killed(terrain.centre + np.outer(_RADII, best[0] * terrain.width)).any():
         return False
-    return bool(len(rises) == _RISES and growing and net[last[-1]] > 0)
+    if not (len(rises) == _RISES and growing and net[last[-1]] > 0):
+        return False
+    ways = np.vstack([best[0], best[0] + best[1]]) * terrain.width * _RADII[last[-1]]
+    start, *ends = model.states(terrain.centre + np.vstack([0 * ways[0], ways]))
+    return not any(Walls(model.fields).loses_digits(start, end) for end in ends)
 
 
 def falls_into_a_pole(terrain: Terrain, k: float) -> bool:

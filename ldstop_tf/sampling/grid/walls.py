@@ -125,7 +125,7 @@ def crossing(model: Model, z: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _first_wall(model: Model, start: np.ndarray, ray: np.ndarray) -> float:
-    """How many times `ray` away F/D has a pole or ends. NaN if the pole draws the process in."""
+    """How many times `ray` away F/D has a pole or ends. NaN if the pole is no wall."""
 
     def outward(distances: np.ndarray) -> np.ndarray:
         z = start + distances[..., None] * ray
@@ -165,5 +165,7 @@ def _first_wall(model: Model, start: np.ndarray, ray: np.ndarray) -> float:
         near, far, first = samples[rows, best], samples[rows, best + 2], first[rows]
     if not len(near):
         return np.inf
-    inside = outward(near[:1] * (1 - 1e-8))[0]
+    before, inside, beyond = outward(near[0] * (1 + np.array([-1e-5, -1e-8, 1e-8])))
+    if np.isfinite(beyond) and abs(inside) * 1e-8 < 0.8 * abs(before) * 1e-5:
+        return np.nan  # it is integrable, so paths cross it
     return np.nan if inside * near[0] * 1e-8 > 1e-3 else float(near[0])
