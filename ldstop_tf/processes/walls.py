@@ -8,6 +8,9 @@ from ldstop_tf._numerics.singularities import Singularities, singularities
 from ldstop_tf.processes.fields import Fields
 
 _MOST_NUMBERS = 2**16  # segments times coordinates squared, at once
+_TRIES = 8  # states in each octave of distance, at which rounding is measured
+_NOISY = 0.05  # the share of a value that four units in the last place of the state may change
+_OCTAVES, _GROWN = 13, 30.0  # a function has grown if it is that much larger than so far back
 _HALVINGS, _RETREATS, _SEGMENTS = 128, 3, 128
 
 
@@ -37,13 +40,27 @@ class Walls:
 
     @np.errstate(all="ignore")
     def loses_digits(self, start: np.ndarray, end: np.ndarray) -> bool:
-        """Whether the drift grows far out and then rounds to 0, as a difference quotient does."""
-        states = start + 0.5 ** np.arange(_HALVINGS)[:, None] * (end - start)
-        drift = np.abs(self.fields.drift(tf.constant(states, self.fields.precision)))
-        peaks = states[np.nan_to_num(drift, posinf=0.0).argmax(axis=0)]
-        far = np.finfo(self.fields.precision).eps ** -0.3 * (1 + np.abs(start).max())
-        is_far = np.abs(peaks - start).max(axis=1) > far
-        return bool(np.any((drift[0] == 0) & drift.any(axis=0) & is_far))
+        """Whether the drift or f grows on the way until rounding swamps it.
+
+        A difference quotient does that. A function that only oscillates does not grow.
+        """
+        fields = self.fields
+        shares = 0.5 ** np.arange(_HALVINGS - 1, -1, -1)[:, None] * (1 - np.arange(_TRIES) / 17)
+        states = (start + shares.reshape(-1, 1) * (end - start)).astype(fields.precision)
+        nudged = states * (1 + 4 * np.finfo(fields.precision).eps)
+
+        for function in (fields.drift, fields.f):
+            here, there = (
+                np.reshape(function(tf.constant(x)), (_HALVINGS, _TRIES, -1))
+                for x in (states, nudged)
+            )
+            sizes, changes = np.abs(here).max(axis=1), np.abs(there - here).max(axis=1)
+            is_noise = (changes > _NOISY * sizes) & (sizes < np.inf)
+            before = np.fmax.accumulate(sizes, axis=0)[:-_OCTAVES]
+            has_grown = (sizes[_OCTAVES:] > _GROWN * before) & (before > 0)
+            if np.any(is_noise[_OCTAVES:] & has_grown):
+                return True
+        return False
 
     def stopped(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """`ends`, with those behind a wall drawn back towards their `starts`."""

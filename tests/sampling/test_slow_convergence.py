@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import ldstop_tf as ld
 from ldstop_tf._backend.distributions import tfd
@@ -194,3 +194,17 @@ def test_a_force_from_a_difference_quotient_does_not_vanish_far_away():
     exact = fitted(ld.Diffusion(lambda x: np.sin(x) - x, 1.0, 0.2), POSITION, 0.7)
     assert point.status != "diverged"
     assert point.status != "ok" or abs(point.scgf - exact.scgf) < 4 * point.scgf_err + 1e-8
+
+
+def test_rates_from_a_difference_of_energies_do_not_level_off_far_away():
+    def moves(x):
+        y = np.stack([x + 1, x - 1], axis=1)
+        return y, np.exp(-(y[:, :, 0] ** 2 - x**2) / 40)
+
+    n = np.arange(-150, 151.0)
+    up, down = np.exp(-(2 * n + 1) / 40), np.exp((2 * n - 1) / 40)
+    exact = linalg.eigvalsh_tridiagonal(0.1 * n - up - down, np.sqrt(up[:-1] * down[1:]))[-1]
+    trainer = ld.LDSTOPTrainer(ld.LocalJumpProcess(moves, [0]), POSITION, seed=0)
+    (point,) = trainer.fit(0.1, seconds=8, verbose=0).points
+    assert point.status != "diverged"
+    assert point.status != "ok" or abs(point.scgf - exact) < 4 * point.scgf_err + 1e-10

@@ -127,7 +127,7 @@ def extrapolate(
     first order. So it still holds where a wall or a rough field spoils the expansion. A pole can
     make convergence slower still, and then the order that is observed counts.
     """
-    limits, errors, slowest = [], [], np.ones(values.shape[1])
+    limits, errors, observed = [], [], []
     for order in range(min(highest_order, len(values) - 3) + 1):
         lately = []
         for end in range(max(len(values) - 3, order + 1), len(values) + 1):
@@ -137,25 +137,29 @@ def extrapolate(
             weights = np.prod(squares[:, None] / apart, axis=1)
             lately.append(weights @ values[used])
         rounding = np.sqrt(weights**2 @ noise[used] ** 2)
-        if len(lately) == 4:
-            slowest = np.minimum(slowest, _observed_order(multiples[-4:], lately, rounding))
+        observed.append(_observed_order(multiples[-4:], lately, rounding))
 
         moved = np.abs(lately[-1] - lately[-3:-1]) / (multiples[-1] / multiples[-3:-1, None] - 1)
         limits.append(lately[-1])
         errors.append((moved.max(axis=0) / 2, rounding))
 
     truncation, rounding = np.moveaxis(np.array(errors), 1, 0)
-    total = truncation * (2 - slowest) / slowest + rounding  # for a small order, all that is left
+    # Limits that show no order of their own are taken to be as slow as any that do.
+    orders = np.where(np.isnan(observed), np.fmin.reduce(observed, initial=1.0), observed)
+    total = truncation * (2 - orders) / orders + rounding  # for a small order, all that is left
     best, columns = np.argmin(total, axis=0), np.arange(values.shape[1])
     return np.array(limits)[best, columns], total[best, columns]
 
 
 @np.errstate(all="ignore")
 def _observed_order(multiples: np.ndarray, values: list, noise: np.ndarray) -> np.ndarray:
-    """For each column, the p < 1 if four values approach their limit as h^p; else 1."""
+    """For each column, the p, up to 1, if four values approach their limit as h^p; else NaN."""
+    if len(values) < 4:
+        return np.full(len(noise), np.nan)
     changes, logs = np.diff(values, axis=0), np.log(multiples)
     slopes = changes / np.diff(logs)[:, None]
     orders = np.log(slopes[:-1] / slopes[1:]) / ((logs[2:] - logs[:-2]) / 2)[:, None]
+    orders = np.minimum(orders, 1.0)
     is_steady = np.abs(orders[0] - orders[1]) < _SAME_ORDER
     is_steady &= np.abs(changes).min(axis=0) > 3 * noise
-    return np.where(is_steady, orders.min(axis=0).clip(_LEAST_ORDER, 1.0), 1.0)
+    return np.where(is_steady, orders.min(axis=0).clip(_LEAST_ORDER), np.nan)

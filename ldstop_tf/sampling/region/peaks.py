@@ -8,6 +8,7 @@ from ldstop_tf.sampling.region.holding import Held, Site, hold
 from ldstop_tf.sampling.region.policy import POLICY
 from ldstop_tf.sampling.region.terrain import Terrain
 
+_EXACT_COUNT = 2.0**40  # differences of its powers keep three digits
 _TRIES, _PATIENCE, _MOST_ROUNDS, _MEMORY = 12, 4, 400, 12
 
 
@@ -77,7 +78,14 @@ def _rises_for_ever(terrain: Terrain, k: float, states: np.ndarray) -> bool:
     with np.errstate(invalid="ignore"):
         last, before = outer.rate - middle.rate, middle.rate - inner.rate
         rising = (before > 4 * middle.noise) & (last >= 0.99 * before) & (outer.rate > 0)
-    return bool((rising & np.isfinite(inner.rate) | (outer.rate == np.inf)).any())
+    rising = rising & np.isfinite(inner.rate) | (outer.rate == np.inf)
+    if not rising.any():
+        return False
+
+    # So far out n + 1 rounds to n, and a difference such as E(n + 1) − E(n) has lost its digits.
+    shrink = np.maximum(np.abs(states).max(axis=1, keepdims=True) / _EXACT_COUNT, 1.0)
+    nearer = np.where(large, np.rint(states / shrink), states)
+    return bool(np.any(rising & (_running(terrain, k, nearer).rate > 0)))
 
 
 def _climb(terrain: Terrain, k: float, x: np.ndarray) -> tuple[np.ndarray, Held, np.ndarray]:
