@@ -282,6 +282,10 @@ class Search:
         """Those that start from these typical states, if a `g` could reward them."""
         return None
 
+    def overflows(self) -> bool:
+        """Whether f overflows at states that can occur, so that a failure there proves nothing."""
+        return False
+
     def explodes(self, k: float) -> bool:
         """Whether it shows that E[exp(k T A)] is infinite at every time T."""
         return False

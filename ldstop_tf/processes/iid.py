@@ -106,6 +106,7 @@ class _FarField(Search):
         self.f, self._draws, self.space = dynamics.f, dynamics.draws, dynamics.space
         self.pieces, self.bounded = dynamics.pieces, dynamics.outcomes is not None
         self._law, self._outcomes = dynamics.law, dynamics.outcomes
+        self._has_overflowed = False
 
     def varies(self) -> bool:
         values = np.concatenate([self.f(self._draws), self._far_field[0].ravel()])
@@ -139,6 +140,7 @@ class _FarField(Search):
         x = tf.cast(piece.forward(z), self.space.precision)
         f, density = np.reshape([self.f(x), log_density(law, z)], (2, len(stretch), -1))
         # The last three before f overflows, which says nothing of its size: think of ln cosh x.
+        self._has_overflowed |= bool(np.isinf(f[np.isfinite(density)]).any())
         finite = np.cumprod(np.isfinite(f), axis=0).sum(axis=0)
         last = np.maximum(finite, 3) + np.arange(-3, 0)[:, None]
         f = np.where(np.isfinite(f), f, np.nan)
@@ -148,6 +150,9 @@ class _FarField(Search):
         f, density = self._far_field
         with np.errstate(all="ignore"):
             return grows_without_bound(k * f + density * (1 - 1e-9))
+
+    def overflows(self) -> bool:
+        return bool(self._far_field[0].size) and self._has_overflowed
 
     def explodes(self, k: float) -> bool:
         return self.diverges(k)

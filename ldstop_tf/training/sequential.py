@@ -178,6 +178,8 @@ class SequentialSweep(Sweep):
         return ""
 
     def _ran_away(self, k: float, anchor: Point) -> Point:
+        if self.simulator.dynamics.search.overflows():
+            return Point(k).doubted(Fault.RAN_AWAY)
         return verdict.diverged(k, anchor.k, k)
 
 

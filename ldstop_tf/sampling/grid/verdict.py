@@ -159,7 +159,8 @@ def _observed_order(multiples: np.ndarray, values: list, noise: np.ndarray) -> n
     changes, logs = np.diff(values, axis=0), np.log(multiples)
     slopes = changes / np.diff(logs)[:, None]
     orders = np.log(slopes[:-1] / slopes[1:]) / ((logs[2:] - logs[:-2]) / 2)[:, None]
-    orders = np.minimum(orders, 1.0)
     is_steady = np.abs(orders[0] - orders[1]) < _SAME_ORDER
     is_steady &= np.abs(changes).min(axis=0) > 3 * noise
-    return np.where(is_steady, orders.min(axis=0).clip(_LEAST_ORDER), np.nan)
+    is_fast = orders.mean(axis=0) >= 1  # the two differ where the ratios of the spacings alternate
+    found = np.where(is_steady, orders.min(axis=0).clip(_LEAST_ORDER, 1.0), np.nan)
+    return np.where(is_fast, 1.0, found)

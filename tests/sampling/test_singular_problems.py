@@ -1,4 +1,4 @@
-"""Sums whose limit is far from what their nodes show: heavy tails, poles and coarse cells."""
+"""Problems that mislead a sum or a search: heavy tails, poles, wide cells and lost digits."""
 
 import numpy as np
 import pytest
@@ -208,3 +208,9 @@ def test_rates_from_a_difference_of_energies_do_not_level_off_far_away():
     (point,) = trainer.fit(0.1, seconds=8, verbose=0).points
     assert point.status != "diverged"
     assert point.status != "ok" or abs(point.scgf - exact) < 4 * point.scgf_err + 1e-10
+
+
+def test_an_overflow_of_f_is_no_divergence():
+    """ln cosh x is below x, so λ is finite up to k = 1."""
+    point = fitted(ld.IID(stats.expon()), ld.Observable(f=lambda x: np.log(np.cosh(x))), 0.99)
+    assert point.status != "diverged"
