@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy import linalg, special, stats
+from scipy import linalg, optimize, special, stats
 
 import ldstop_tf as ld
 from ldstop_tf._backend.distributions import tfd
@@ -214,3 +214,15 @@ def test_an_overflow_of_f_is_no_divergence():
     """ln cosh x is below x, so λ is finite up to k = 1."""
     point = fitted(ld.IID(stats.expon()), ld.Observable(f=lambda x: np.log(np.cosh(x))), 0.99)
     assert point.status != "diverged"
+
+
+def test_a_threshold_in_a_rate_is_in_the_error():
+    """A counter with a dead time τ, for which the renewal equation is k = τλ + ln(1 + λ/3)."""
+    process = ld.Diffusion(
+        1.0, 0.0, 0.0, jumps=lambda x: (0 * x[:, None], np.where(x > 1.013, 3.0, 0.0))
+    )
+
+    def scgf(k):
+        return optimize.brentq(lambda s: 1.013 * s + np.log1p(s / 3) - k, -2, 5, xtol=1e-15)
+
+    assert_covers(fitted(process, ld.Observable(jump=1.0), 1.0), scgf)

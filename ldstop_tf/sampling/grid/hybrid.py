@@ -19,8 +19,9 @@ from ldstop_tf.sampling.grid import false_phases, framing, perron
 from ldstop_tf.sampling.grid.mesh import Mesh
 from ldstop_tf.sampling.grid.perron import SCGF, A, Driven
 from ldstop_tf.sampling.grid.policy import HYBRID_POLICIES, UnresolvedError
+from ldstop_tf.sampling.grid.rate_steps import errors_from_steps
 from ldstop_tf.sampling.grid.reachable import reachable_interval
-from ldstop_tf.sampling.grid.sheets import Layout, Sheet, stacked_chain
+from ldstop_tf.sampling.grid.sheets import Layout, Sheet, landings, stacked_chain
 from ldstop_tf.sampling.grid.solver import solution_of, stages_of
 from ldstop_tf.sampling.grid.spline import spline_weights
 from ldstop_tf.sampling.grid.verdict import Verdict, extrapolate
@@ -260,6 +261,9 @@ class HybridSolver:
             errors *= 1 if self._is_smeared else 2  # a fixed point's place in its cell is erratic
             if k and not self._is_smeared:  # there, the grids' values of a may agree by chance
                 errors[A] = max(errors[A], errors[SCGF] * min(fine.response, 1 / abs(k)))
+            if jumps := self.fields.jumps:
+                count, shares = jumps.rule.count, landings(fine.chain.mesh)
+                errors += errors_from_steps(fine, k, len(self.sheets), count, count * shares)
             errors += framing.leak(fine) * np.array(
                 [not fine.chain.is_plain(k), fine.response, 1 + abs(k) * fine.response, 0]
             )

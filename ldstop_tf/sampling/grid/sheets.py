@@ -67,7 +67,7 @@ def stacked_chain(layout: Layout, sheets: list[Sheet], mesh: Mesh, splits: int) 
     """The nodes of each sheet in turn. Moves after those along the axes are the jumps."""
     alike = np.ones(mesh.size)
     chains = [
-        build_chain(each, mesh, alike, rough_drifts(each, mesh, alike, splits // 8), splits)
+        build_chain(each, mesh, alike, rough_drifts(each, mesh, alike, splits // 2), splits)
         for each in sheets
     ]
     if (
@@ -85,6 +85,11 @@ def stacked_chain(layout: Layout, sheets: list[Sheet], mesh: Mesh, splits: int) 
     }
     chain = chains[0]._replace(**joined)
     return _with_jumps(layout, sheets, chain) if sheets[0].fields.jumps else chain
+
+
+def landings(mesh: Mesh) -> int:
+    """The number of nodes between which a jump is shared."""
+    return _LANDING_NODES[len(mesh.shape)] ** len(mesh.shape)
 
 
 def _with_jumps(layout: Layout, sheets: list[Sheet], chain: Chain) -> Chain:
