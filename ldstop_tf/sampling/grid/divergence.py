@@ -11,6 +11,7 @@ from ldstop_tf.sampling.grid.landmarks import Terrain
 
 _RADII = 2.0 ** np.arange(2, 60, 0.5)  # in widths
 _LOOPS, _ROUNDS, _RISES = 96, 24, 6
+_ROUNDING = 1e-6  # of the work along a loop, with the error of its quadrature
 _STEERING = 10.0  # generous, for the terms of higher order in the noise
 
 
@@ -81,7 +82,9 @@ def _earnings(
     z = terrain.centre + stretch * shape + centre * model.periods / 4 + winding * angle
     velocity, drift = stretch * heading + winding, model.drift(z)
     resistance = model.over_noise(z, velocity)
-    pull = np.sum(resistance * drift + k * model.g(z) * velocity, axis=-1).mean(axis=-1)
+    work = np.sum(resistance * drift + k * model.g(z) * velocity, axis=-1)
+    # A gradient does no work round a loop, but the rounding of its large terms would seem to.
+    pull = np.maximum(np.abs(work.mean(axis=-1)) - _ROUNDING * np.abs(work).mean(axis=-1), 0.0)
     inertia = np.sum(resistance * velocity, axis=-1).mean(axis=-1)
     circling = np.where(inertia > 0, pull**2 / inertia / 2, 0.0)
     gain = k * model.f(z).mean(axis=-1)
