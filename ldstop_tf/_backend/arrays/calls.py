@@ -74,7 +74,15 @@ def _place_of(find: Call) -> Call:
 
 def _sort(a: tf.Tensor, axis: int | None = -1) -> tf.Tensor:
     values = _ordered(tf.reshape(a, [-1]) if axis is None else a)
-    return tf.cast(tf.sort(values, axis or 0), a.dtype)
+    if not values.dtype.is_floating:
+        return tf.cast(tf.sort(values, axis or 0), a.dtype)
+
+    # NumPy puts NaN last, and TensorFlow anywhere.
+    is_nan = tf.math.is_nan(values)
+    found = tf.sort(tf.where(is_nan, tf.constant(np.inf, values.dtype), values), axis or 0)
+    count = tf.reduce_sum(tf.cast(is_nan, tf.int32), axis or 0, keepdims=True)
+    from_end = tf.cumsum(tf.ones_like(values, tf.int32), axis or 0, reverse=True)
+    return tf.cast(tf.where(from_end <= count, tf.constant(np.nan, values.dtype), found), a.dtype)
 
 
 def _of_truths(reduce: Call) -> Call:
